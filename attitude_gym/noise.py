@@ -1,0 +1,122 @@
+"""Random numbers for kernels. A stream is one uint64 of state, so every episode can own its own.
+
+Bits come from SplitMix64 (Steele, Lea and Flood, 2014) and normal numbers from the ziggurat method
+(Marsaglia and Tsang, 2000).
+"""
+
+import math
+
+import numpy as np
+
+from attitude_gym.algebra import Vec
+from attitude_gym.jit import Array, equation, rare
+from attitude_gym.rotations import Quat, normalised
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_LAYERS = 256
+_TAIL = 3.6541528853610088  # where the tail starts when all 256 layers have one area
+
+
+def _layer_edges() -> Array:
+    height = math.exp(-0.5 * _TAIL**2)
+    area = _TAIL * height + math.sqrt(math.pi / 2) * math.erfc(_TAIL / math.sqrt(2))
+    edges = [area / height, _TAIL]
+    while len(edges) < _LAYERS:
+        height += area / edges[-1]
+        edges.append(math.sqrt(-2 * math.log(height)))
+    return np.array([*edges, 0.0])
+
+
+_EDGES = _layer_edges()
+_HEIGHTS = np.exp(-0.5 * _EDGES**2)
+
+
+@equation
+def _mix(bits: np.uint64) -> np.uint64:
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
+
+
+@equation
+def derive(key: np.uint64, label: np.uint64) -> np.uint64:
+    """A new key, unrelated to `key` and to those with other labels."""
+    return _mix(_mix(key + _GOLDEN) + label * _GOLDEN)
+
+
+@equation
+def fraction(bits: np.uint64) -> float:
+    """Random bits as a number in [0, 1)."""
+    return float(np.int64(bits >> np.uint64(11))) * 2.0**-53
+
+
+@equation
+def _next(stream: Array) -> np.uint64:
+    stream[0] += _GOLDEN
+    return _mix(stream[0])
+
+
+@equation
+def uniform(stream: Array) -> float:
+    return fraction(_next(stream))
+
+
+@equation
+def _candidate(stream: Array) -> tuple[np.uint64, float]:
+    bits = _next(stream)
+    layer = bits & np.uint64(_LAYERS - 1)
+    return layer, float(np.int64(bits) >> 11) * 2.0**-52 * _EDGES[layer]
+
+
+@equation
+def _inside(layer: np.uint64, x: float) -> bool:
+    return bool(abs(x) < _EDGES[layer + np.uint64(1)])
+
+
+@rare
+def _normal_at_edge(stream: Array, layer: np.uint64, x: float) -> float:
+    while not _inside(layer, x):
+        if layer == 0:
+            while True:
+                beyond = -math.log(1.0 - uniform(stream)) / _TAIL
+                if -2.0 * math.log(1.0 - uniform(stream)) > beyond * beyond:
+                    return math.copysign(_TAIL + beyond, x)
+        low, high = _HEIGHTS[layer], _HEIGHTS[layer + np.uint64(1)]
+        if low + uniform(stream) * (high - low) < math.exp(-0.5 * x * x):
+            break
+        layer, x = _candidate(stream)
+    return x
+
+
+@equation
+def normal(stream: Array) -> float:
+    layer, x = _candidate(stream)
+    return x if _inside(layer, x) else _normal_at_edge(stream, layer, x)
+
+
+@equation
+def normal3(stream: Array) -> Vec:
+    return Vec(normal(stream), normal(stream), normal(stream))
+
+
+@rare
+def rare_normal3(stream: Array) -> Vec:
+    """`normal3` for effects and resets, where compile time matters more than a call."""
+    return normal3(stream)
+
+
+@rare
+def uniform_attitude(stream: Array) -> Quat:
+    return normalised(Quat(normal(stream), rare_normal3(stream)))
+
+
+@rare
+def gauss_markov(value: Vec, memory: float, stream: Array) -> Vec:
+    """One step of a process with unit variance, whose correlation over the step is `memory`."""
+    return memory * value + math.sqrt(1.0 - memory * memory) * rare_normal3(stream)
+
+
+@equation
+def decay(dt: float, time_constant: float) -> float:
+    """The share of a first-order state that is left after `dt`."""
+    return math.exp(-dt / time_constant) if time_constant > 0.0 else 0.0

@@ -1,0 +1,106 @@
+"""Where everything is in an observation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from gymnasium.spaces import Box
+
+from attitude_gym.jit import equation
+from attitude_gym.scenario import Scenario, Sensor, VectorSensor
+
+GYRO_AT = 0
+
+
+@equation
+def vector_at(index: int) -> int:
+    return 3 + 3 * index
+
+
+@equation
+def target_at(count: int, index: int) -> int:
+    return vector_at(count + index)
+
+
+@equation
+def desired_rate_at(count: int) -> int:
+    return target_at(count, count)
+
+
+@equation
+def desired_acceleration_at(count: int) -> int:
+    return desired_rate_at(count) + 3
+
+
+@equation
+def last_action_at(count: int) -> int:
+    return desired_acceleration_at(count) + 3
+
+
+@dataclass(frozen=True)
+class ObservationLayout:
+    """Named slices of an observation with `count` vector sensors: `observation[..., layout.gyro]`."""
+
+    count: int = 2
+
+    @property
+    def gyro(self) -> slice:
+        """The measured body rate, rad/s."""
+        return slice(GYRO_AT, vector_at(0))
+
+    @property
+    def vectors(self) -> slice:
+        """Each vector sensor's raw reading."""
+        return slice(vector_at(0), target_at(self.count, 0))
+
+    @property
+    def targets(self) -> slice:
+        """What each vector sensor would ideally read at the desired attitude: R_dᵀ r_i."""
+        return slice(target_at(self.count, 0), desired_rate_at(self.count))
+
+    @property
+    def desired_rate(self) -> slice:
+        """Ω_d, rad/s."""
+        return slice(desired_rate_at(self.count), desired_acceleration_at(self.count))
+
+    @property
+    def desired_acceleration(self) -> slice:
+        """Ω̇_d, rad/s²."""
+        return slice(desired_acceleration_at(self.count), last_action_at(self.count))
+
+    @property
+    def last_action(self) -> slice:
+        """The previous action, after clipping."""
+        return slice(last_action_at(self.count), self.size)
+
+    @property
+    def size(self) -> int:
+        return last_action_at(self.count) + 3
+
+
+def _longest(sensor: VectorSensor) -> float:
+    return float(np.linalg.norm(np.max(np.abs([sensor.direction.low, sensor.direction.high]), axis=0)))
+
+
+def full_scale(scenario: Scenario, sensor: Sensor) -> float:
+    """The largest reading on any axis. A vector sensor's is far enough out never to matter."""
+    if not isinstance(sensor, VectorSensor):
+        return scenario.gyro.range.peak
+    spread = sensor.noise.peak + sensor.colored_noise.peak + sensor.outlier_size.peak
+    return (4 + sensor.scale_error.peak) * _longest(sensor) + sensor.bias.peak + 8 * spread
+
+
+def observation_space(scenario: Scenario) -> Box:
+    margin = 1.001  # for rounding
+    bounds = [
+        *(full_scale(scenario, sensor) for sensor in (scenario.gyro, *scenario.vectors)),
+        *(margin * _longest(sensor) for sensor in scenario.vectors),
+        max(margin * scenario.reference.peak_rate, 1.0),
+        max(margin * scenario.reference.peak_acceleration, 1.0),
+        1.0,
+    ]
+    high = np.repeat(bounds, 3).astype(np.float32)
+    return Box(-high, high, dtype=np.float32)
+
+
+def action_space(size: int = 3) -> Box:
+    return Box(-1.0, 1.0, (size,), np.float32)

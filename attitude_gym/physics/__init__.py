@@ -1,0 +1,1 @@
+"""The world's equations, and the records that hold its state."""

@@ -1,0 +1,86 @@
+"""The records of one episode, and how a scenario fills them.
+
+What every step needs is kept apart from what only an effect needs, so that effects which are off
+cost no memory traffic. A field named after a scenario key is drawn from it; the rest start at zero.
+"""
+
+import zlib
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from attitude_gym.jit import Array, fields
+from attitude_gym.quantity import Quantity
+from attitude_gym.scenario import MAX_DELAY_STEPS, Scenario
+
+BODY = fields(
+    steps=(), steps_left=(), range=(),
+    attitude=4, rate=3, inertia_matrix=(3, 3), inverse_inertia=(3, 3),
+    torque_limit=3, torque=3, last_action=3,
+    desired_attitude=4, desired_rate=3, desired_acceleration=3,
+    # The sinusoidal reference: its phase as a cosine and sine, and their turn in one step.
+    amplitude=3, rate_amplitude=3, mean_rate=3, cos=3, sin=3, step_cos=3, step_sin=3,
+)  # fmt: skip
+EFFECTS = fields(
+    offset=3,
+    lag=(), delay=(), effectiveness=3, fault_time=(), lagged_torque=3,
+    momentum_limit=(), initial_momentum=3, momentum=3,
+    sine_amplitude=3, sine_frequency=3, sine_phase=3, gust=3, gust_time=(), unit_gust=3,
+    frequency=3, phase=3, start_time=(),
+    slew_angle=(), slew_time=(), dwell_time=(), slews_begun=(), slew_axis=3,
+    queue=(MAX_DELAY_STEPS + 1, 3),
+)  # fmt: skip
+SENSOR = fields(direction=3, bias=3, noise=3, saturation=())
+SENSOR_EFFECTS = fields(
+    colored_noise=(), colored_time=(), unit_colored=3, bias_walk=(), scale_error=3, misalignment=3,
+    resolution=(), dropout_probability=(), dropout_duration=(), dropout_left=(),
+    outlier_probability=(), outlier_size=(), period=(), next_sample=(), held=3,
+)  # fmt: skip
+# An episode's key comes from its slot's seed and the number of episodes since seeding.
+STREAMS = np.dtype(
+    [("seed", "u8"), ("episode", "u8"), ("key", "u8"), ("noise", "u8", (1,)), ("effects", "u8", (1,))],
+    align=True,
+)
+# What a step reports beside the observation.
+OUTCOME = np.dtype(
+    [
+        ("reward", "f8"),
+        ("terminated", "?"),
+        ("truncated", "?"),
+        ("attitude_error", "f8"),
+        ("rate_error", "f8"),
+        ("quaternion", "f8", (4,)),
+        ("angular_velocity", "f8", (3,)),
+        ("desired_quaternion", "f8", (4,)),
+    ],
+    align=True,
+)
+INFO_KEYS = ("attitude_error", "rate_error", "quaternion", "angular_velocity", "desired_quaternion")
+
+
+class Bounds(NamedTuple):
+    """For each number of an episode's records: the ends of its draw, and a label for its randomness."""
+
+    low: Array
+    high: Array
+    labels: Array
+
+
+def bounds(dtype: np.dtype[np.void], sources: Sequence[Mapping[str, Any]], group: str) -> Bounds:
+    """One record for each source. Labels follow names, so a new field changes no other field's draw."""
+    low, high = np.zeros(len(sources), dtype), np.zeros(len(sources), dtype)
+    labels: list[int] = []
+    for row, source in enumerate(sources):
+        for name in dtype.names or ():
+            if isinstance(value := source.get(name), Quantity):
+                low[name][row], high[name][row] = value.low, value.high
+            first = zlib.crc32(f"{group}{row}.{name}".encode()) << 16
+            labels += range(first, first + low[name][row].size)
+    return Bounds(low.view(np.float64), high.view(np.float64), np.array(labels, np.uint64))
+
+
+def vehicle_values(scenario: Scenario) -> dict[str, Any]:
+    """The keys of every section but the sensors', in one table."""
+    sections = scenario.body, scenario.actuator, scenario.disturbance, scenario.reference, scenario.start
+    return {key: value for section in sections for key, value in section} | {"range": scenario.gyro.range}

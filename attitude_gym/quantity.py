@@ -1,0 +1,90 @@
+"""A scenario's physical values: each is a constant, or a range that every episode draws from."""
+
+import math
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import PlainSerializer, PlainValidator
+
+from attitude_gym.jit import Array
+
+LARGEST = 1e9
+"""No value may be larger, which keeps products of values far from overflow."""
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """Bounds of a uniform draw: numbers, or one per axis. They are equal for a constant."""
+
+    low: float | tuple[float, ...]
+    high: float | tuple[float, ...]
+
+    @property
+    def nominal(self) -> Array:
+        """The middle of the range."""
+        return np.asarray(0.5 * (np.asarray(self.low) + self.high))
+
+    @property
+    def peak(self) -> float:
+        """The largest magnitude that a draw can have on any axis."""
+        return float(np.max(np.abs([self.low, self.high])))
+
+
+def number(value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float | np.integer | np.floating):
+        raise ValueError(f"expected a number, got {value!r}")
+    if not abs(value) <= LARGEST:  # also true of NaN
+        raise ValueError(f"must be finite and at most {LARGEST:g} in size, got {value}")
+    return float(value)
+
+
+def numbers(value: Any, count: int) -> tuple[float, ...]:
+    if not isinstance(value, list | tuple | np.ndarray) or len(value) != count:
+        raise ValueError(f"expected a list of {count} numbers, got {value!r}")
+    return tuple(map(number, value))
+
+
+def _per_axis(value: Any) -> tuple[float, ...]:
+    return numbers(value, 3) if isinstance(value, list | tuple | np.ndarray) else (number(value),) * 3
+
+
+def _parser(per_axis: bool, least: float = -math.inf, most: float = math.inf, positive: bool = False) -> Any:
+    def parse(value: Any) -> Quantity:
+        if isinstance(value, Quantity):
+            value = _plain(value)
+        if isinstance(value, dict) and set(value) != {"min", "max"}:
+            raise ValueError(f"a range has the keys min and max, got {', '.join(map(str, value)) or 'none'}")
+        ends = (value["min"], value["max"]) if isinstance(value, dict) else (value, value)
+        low, high = (_per_axis(end) if per_axis else number(end) for end in ends)
+        if np.any(np.greater(low, high)):
+            raise ValueError(f"min {low} is above max {high}")
+        if positive and np.min(low) < 1 / LARGEST:
+            raise ValueError(f"must be positive (at least {1 / LARGEST:g}), got {np.min(low):g}")
+        if np.min(low) < least:
+            raise ValueError(f"must not be negative, got {np.min(low):g}")
+        if np.max(high) > most:
+            raise ValueError(f"must be at most {most:g}, got {np.max(high):g}")
+        return Quantity(low, high)
+
+    return PlainValidator(parse)
+
+
+def _plain(quantity: Quantity) -> Any:
+    low, high = np.asarray(quantity.low).tolist(), np.asarray(quantity.high).tolist()
+    return low if low == high else {"min": low, "max": high}
+
+
+def constant(value: Any) -> Any:
+    """A field's default, written as it would be in a file."""
+    return value
+
+
+_AS_WRITTEN = PlainSerializer(_plain)
+Size = Annotated[Quantity, _parser(False, least=0), _AS_WRITTEN]
+PositiveSize = Annotated[Quantity, _parser(False, positive=True), _AS_WRITTEN]
+Probability = Annotated[Quantity, _parser(False, least=0, most=1), _AS_WRITTEN]
+Axes = Annotated[Quantity, _parser(True), _AS_WRITTEN]
+Sizes = Annotated[Quantity, _parser(True, least=0), _AS_WRITTEN]
+PositiveSizes = Annotated[Quantity, _parser(True, positive=True), _AS_WRITTEN]
+Fractions = Annotated[Quantity, _parser(True, least=0, most=1), _AS_WRITTEN]

@@ -1,0 +1,112 @@
+"""Reading scenarios from TOML, with errors that name the file, the key and the cause."""
+
+import os
+import tomllib
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeAlias, get_args
+
+from pydantic import ValidationError
+
+from attitude_gym.scenario import FORMAT_VERSION, Scenario
+from attitude_gym.text import detect_encoding, nearest
+
+ScenarioLike: TypeAlias = str | os.PathLike[str] | Scenario
+
+SCENARIOS = ("paper", "random", "colored-noise", "gusts", "laggy", "dropouts", "cubesat")
+"""The names of the built-in scenarios."""
+MAX_FILE_BYTES = 1 << 20
+
+
+class ScenarioError(ValueError):
+    """A scenario cannot be read, or describes something impossible."""
+
+
+def load_scenario(scenario: ScenarioLike, /, **changes: Any) -> Scenario:
+    """The scenario with this built-in name or at this path.
+
+    `changes` apply as in a file that extends it: `load_scenario("random", gyro={"noise": 0.1})`.
+    """
+    if not isinstance(scenario, Scenario):
+        if not isinstance(scenario, str | os.PathLike):
+            raise ScenarioError(f"a scenario is a name, a path or a Scenario, got {scenario!r}")
+        scenario = _built_in(scenario) if scenario in SCENARIOS else _read(Path(scenario))
+    return _validate(_merge(scenario.model_dump(), changes), scenario.name) if changes else scenario
+
+
+@cache
+def _built_in(name: str) -> Scenario:
+    return _read(Path(__file__).with_name("scenarios") / f"{name}.toml")
+
+
+def _read(path: Path) -> Scenario:
+    if not path.is_file():
+        raise ScenarioError(f"no scenario or file {str(path)!r}; the built-in ones are {', '.join(SCENARIOS)}")
+    if path.stat().st_size > MAX_FILE_BYTES:
+        raise ScenarioError(f"{path}: larger than the limit of {MAX_FILE_BYTES >> 20} MiB")
+    try:
+        data = path.read_bytes()
+        text = data.decode(detect_encoding(data)).replace("\r\n", "\n").replace("\r", "\n")
+        table = tomllib.loads(text)
+    except (OSError, ValueError, RecursionError) as error:
+        raise ScenarioError(f"{path}: not readable as TOML: {error}") from None
+    version = table.get("version")
+    if version is None:
+        raise ScenarioError(f"{path}: version: missing; start the file with `version = {FORMAT_VERSION}`")
+    if type(version) is not int or version != FORMAT_VERSION:
+        raise ScenarioError(
+            f"{path}: version: this release reads version {FORMAT_VERSION}, got {version!r}; "
+            "a newer file needs a newer attitude-gym"
+        )
+    table.setdefault("name", path.stem)
+    if (parent := table.pop("extends", None)) is not None:
+        if parent not in SCENARIOS:
+            raise ScenarioError(f"{path}: extends: {parent!r} is not one of {', '.join(SCENARIOS)}")
+        table = _merge(_built_in(parent).model_dump(), table)
+    return _validate(table, str(path))
+
+
+def _merge(base: Any, change: Any) -> Any:
+    """Sections merge by key and sensors by position; a value, a range included, replaces the old one."""
+    if isinstance(base, dict) and isinstance(change, dict) and "min" not in base:
+        return base | {key: _merge(base.get(key), value) for key, value in change.items()}
+    if isinstance(base, tuple) and isinstance(base[0], dict) and isinstance(change, list | tuple):
+        return [_merge(base[i], item) if i < len(base) else item for i, item in enumerate(change)]
+    return change
+
+
+def _validate(table: dict[str, Any], source: str) -> Scenario:
+    try:
+        return Scenario.model_validate(table)
+    except ValidationError as failure:
+        # A misspelt key also leaves a required one missing; the misspelling is the cause.
+        error = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
+    location = error["loc"]
+    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in location).lstrip(".")
+    cause = error["msg"].removeprefix("Value error, ")
+    known = _keys_under(location)
+    if error["type"] == "extra_forbidden":
+        cause = f"unknown key; did you mean {nearest(str(location[-1]), _keys_under(location[:-1]))!r}?"
+    elif error["type"] == "missing":
+        cause = "missing; give it, or extend a built-in scenario"
+    elif error["type"] == "tuple_type":
+        cause = "expected one [[vectors]] table for each sensor"
+    elif error["type"] == "model_type":
+        cause = f"expected a table with keys among {', '.join(known)}"
+    elif error["type"] != "value_error":
+        cause += f", got {error['input']!r}"
+    # A check across a section's keys starts its message with the one at fault.
+    joint = "." if cause.partition(":")[0] in known else ": "
+    raise ScenarioError(f"{source}: {key}{joint if key else ''}{cause}")
+
+
+def _keys_under(location: tuple[int | str, ...]) -> list[str]:
+    section: Any = Scenario
+    for part in location:
+        if isinstance(part, int):
+            section = get_args(section)[0]
+        elif part in getattr(section, "model_fields", {}):
+            section = section.model_fields[part].annotation
+        else:
+            return []
+    return [*getattr(section, "model_fields", {}), *([] if location else ["extends"])]
