@@ -98,12 +98,13 @@ def put(array: Array, v: Vec, start: int = 0) -> None:
 
 
 @equation
+def row(array: Array, index: int) -> Vec:
+    return Vec(array[index, 0], array[index, 1], array[index, 2])
+
+
+@equation
 def mat(array: Array) -> Mat:
-    return Mat(
-        Vec(array[0, 0], array[0, 1], array[0, 2]),
-        Vec(array[1, 0], array[1, 1], array[1, 2]),
-        Vec(array[2, 0], array[2, 1], array[2, 2]),
-    )
+    return Mat(row(array, 0), row(array, 1), row(array, 2))
 
 
 @equation

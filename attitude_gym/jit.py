@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
+from types import FunctionType
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
@@ -44,6 +45,18 @@ def kernel(function: _Function) -> _Function:
         return cast(_Function, numba.njit(cache=True, nogil=True, **OPTIONS)(function))
     except RuntimeError:  # nowhere to write the cache
         return cast(_Function, numba.njit(nogil=True, **OPTIONS)(function))
+
+
+@cache
+def sized_kernel(function: Callable[..., None], *dtypes: np.dtype[Any]) -> Callable[..., None]:
+    """A kernel for records whose field shapes vary, such as with the number of sensors.
+
+    Each size gets a name of its own: Numba numbers record types per process, so two cached sizes under
+    one name could resolve to the same machine code.
+    """
+    twin = FunctionType(function.__code__, function.__globals__, function.__name__)
+    twin.__qualname__ += "_" + hashlib.sha256(str(dtypes).encode()).hexdigest()[:8]
+    return kernel(twin)
 
 
 @cache

@@ -51,69 +51,61 @@ def fraction(bits: np.uint64) -> float:
 
 
 @equation
-def _next(stream: Array) -> np.uint64:
-    stream[0] += _GOLDEN
-    return _mix(stream[0])
-
-
-@equation
 def uniform(stream: Array) -> float:
-    return fraction(_next(stream))
+    stream[0] += _GOLDEN
+    return fraction(_mix(stream[0]))
 
 
 @equation
-def _candidate(stream: Array) -> tuple[np.uint64, float]:
-    bits = _next(stream)
-    layer = bits & np.uint64(_LAYERS - 1)
-    return layer, float(np.int64(bits) >> 11) * 2.0**-52 * _EDGES[layer]
-
-
-@equation
-def _inside(layer: np.uint64, x: float) -> bool:
-    return bool(abs(x) < _EDGES[layer + np.uint64(1)])
-
-
-@rare
-def _normal_at_edge(stream: Array, layer: np.uint64, x: float) -> float:
-    while not _inside(layer, x):
+def _normal(state: np.uint64) -> tuple[float, np.uint64]:
+    """A standard normal number and the stream's next state. All but 1.5% take the first exit."""
+    while True:
+        state += _GOLDEN
+        bits = _mix(state)
+        layer = bits & np.uint64(_LAYERS - 1)
+        above = layer + np.uint64(1)
+        x = float(np.int64(bits) >> 11) * 2.0**-52 * _EDGES[layer]
+        if abs(x) < _EDGES[above]:
+            return x, state
         if layer == 0:
             while True:
-                beyond = -math.log(1.0 - uniform(stream)) / _TAIL
-                if -2.0 * math.log(1.0 - uniform(stream)) > beyond * beyond:
-                    return math.copysign(_TAIL + beyond, x)
-        low, high = _HEIGHTS[layer], _HEIGHTS[layer + np.uint64(1)]
-        if low + uniform(stream) * (high - low) < math.exp(-0.5 * x * x):
-            break
-        layer, x = _candidate(stream)
-    return x
+                state += _GOLDEN
+                beyond = -math.log(1.0 - fraction(_mix(state))) / _TAIL
+                state += _GOLDEN
+                if -2.0 * math.log(1.0 - fraction(_mix(state))) > beyond * beyond:
+                    return math.copysign(_TAIL + beyond, x), state
+        state += _GOLDEN
+        height = _HEIGHTS[layer] + fraction(_mix(state)) * (_HEIGHTS[above] - _HEIGHTS[layer])
+        if height < math.exp(-0.5 * x * x):
+            return x, state
 
 
 @equation
-def normal(stream: Array) -> float:
-    layer, x = _candidate(stream)
-    return x if _inside(layer, x) else _normal_at_edge(stream, layer, x)
-
-
-@equation
-def normal3(stream: Array) -> Vec:
-    return Vec(normal(stream), normal(stream), normal(stream))
+def fill_normal(out: Array, stream: Array) -> None:
+    state = stream[0]
+    for k in range(len(out)):
+        out[k], state = _normal(state)
+    stream[0] = state
 
 
 @rare
-def rare_normal3(stream: Array) -> Vec:
-    """`normal3` for effects and resets, where compile time matters more than a call."""
-    return normal3(stream)
+def normal3(stream: Array) -> Vec:
+    x = y = z = 0.0
+    for _ in range(3):
+        x, y = y, z
+        z, stream[0] = _normal(stream[0])
+    return Vec(x, y, z)
 
 
 @rare
 def uniform_attitude(stream: Array) -> Quat:
-    return normalised(Quat(normal(stream), rare_normal3(stream)))
+    return normalised(Quat(normal3(stream).x, normal3(stream)))
 
 
 @rare
 def gauss_markov(value: Vec, memory: float, stream: Array) -> Vec:
     """One step of a process with unit variance, whose correlation over the step is `memory`."""
-    return memory * value + math.sqrt(1.0 - memory * memory) * rare_normal3(stream)
+    return memory * value + math.sqrt(1.0 - memory * memory) * normal3(stream)
 
 
 @equation

@@ -2,7 +2,6 @@
 
 import math
 
-from attitude_gym.algebra import Vec, dot
 from attitude_gym.jit import Record, equation
 from attitude_gym.scenario import Reward
 
@@ -24,8 +23,8 @@ def _closeness(error: float, scale: float) -> float:
 
 
 @equation
-def reward(config: Record, attitude_error: float, rate_error: float, action_change: Vec) -> float:
-    jitter = dot(action_change, action_change)
+def reward(config: Record, attitude_error: float, rate_error: float, jitter: float) -> float:
+    """`jitter` is the squared length of the change in action."""
     total: float = (
         config.reward_attitude * _attitude(attitude_error)
         + config.reward_precision * _closeness(attitude_error, config.reward_precision_scale)

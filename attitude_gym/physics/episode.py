@@ -19,12 +19,13 @@ from attitude_gym.physics.actuator import delivered, wheel_torque
 from attitude_gym.physics.disturbance import changing_disturbance
 from attitude_gym.physics.plant import advance, can_exist, inertia_matrix
 from attitude_gym.physics.reference import move_reference, next_sinusoid, next_slew, start_sinusoid
-from attitude_gym.physics.sensors import degraded, white_error
+from attitude_gym.physics.sensors import degraded, draw_white_noise, white_error
 from attitude_gym.reward import reward
 from attitude_gym.rotations import Quat, angle, conjugate, put_quat, quat, to_body, turned
 
 _NOISE, _EFFECTS, _START = np.uint64(1), np.uint64(2), np.uint64(3)  # labels of an episode's streams
 _INERTIA_TRIES = 200
+_BLOCK = 32
 
 
 @kernel
@@ -129,16 +130,21 @@ def _move(config: Record, body: Record, effects: Record, stream: Record, action:
         put(body.rate, rate)
     else:
         put(body.rate, 2.0 * body.range / norm(rate) * rate if norm(rate) < math.inf else _spun(body))
+    change = action - vec(body.last_action)
+    body.jitter = dot(change, change)
     put(body.last_action, action)
     body.steps += 1.0
     body.steps_left -= 1.0
 
+
+@equation
+def _follow(config: Record, body: Record, effects: Record, stream: Record) -> None:
+    rate, acceleration = ZERO, ZERO
     if config.slews:
-        rate, acceleration = next_slew(effects, body.steps * dt, stream.effects)
-        move_reference(body, rate, acceleration, dt)
+        rate, acceleration = next_slew(effects, body.steps * config.dt, stream.effects)
     elif config.sinusoid:
         rate, acceleration = next_sinusoid(body)
-        move_reference(body, rate, acceleration, dt)
+    move_reference(body, rate, acceleration, config.dt)
 
 
 @equation
@@ -161,7 +167,7 @@ def _observe(
         else:
             true, at = to_body(attitude, vec(sensor.direction)), vector_at(k - 1)
             put(observation, to_body(desired, vec(sensor.direction)), target_at(count, k - 1))
-        error = white_error(sensor, stream.noise)
+        error = white_error(sensor)
         reading = true + error
         if config.sensor_effects:
             time = body.steps * config.dt
@@ -173,15 +179,19 @@ def _observe(
 
 
 @equation
-def _judge(config: Record, body: Record, action_change: Vec, outcome: Record) -> None:
+def _report(body: Record, outcome: Record) -> None:
     attitude, desired, rate = quat(body.attitude), quat(body.desired_attitude), vec(body.rate)
     outcome.attitude_error = angle(attitude * conjugate(desired))
     outcome.rate_error = norm(rate - vec(body.desired_rate))
     put_quat(outcome.quaternion, attitude)
     put(outcome.angular_velocity, rate)
     put_quat(outcome.desired_quaternion, desired)
-    moved = body.steps > 0.0
-    outcome.reward = moved * reward(config, outcome.attitude_error, outcome.rate_error, action_change)
+
+
+@equation
+def _judge(config: Record, body: Record, outcome: Record) -> None:
+    moved, rate = body.steps > 0.0, vec(body.rate)
+    outcome.reward = moved * reward(config, outcome.attitude_error, outcome.rate_error, body.jitter)
     outcome.terminated = moved and dot(rate, rate) > body.range * body.range
     outcome.truncated = body.steps_left <= 0.0
 
@@ -202,11 +212,20 @@ def run(
 ) -> None:
     """Observe and judge these slots: after a step if `move`, else as they are."""
     config = configs[0]
-    for slot in slots:
-        body, action_change = bodies[slot], ZERO
+    # Short loops over a block that stays in cache let the processor overlap neighbouring envs, and
+    # keep the noise's unpredictable branches away from the long chains of arithmetic.
+    for first in range(0, len(slots), _BLOCK):
+        block = slots[first : first + _BLOCK]
         if move:
-            action = vec(actions, 3 * slot)
-            action_change = action - vec(body.last_action)
-            _move(config, body, effects[slot], streams[slot], action)
-        _observe(config, body, sensors[slot], sensor_effects[slot], streams[slot], observations[slot])
-        _judge(config, body, action_change, outcomes[slot])
+            for slot in block:
+                _move(config, bodies[slot], effects[slot], streams[slot], vec(actions, 3 * slot))
+            for slot in block:
+                _follow(config, bodies[slot], effects[slot], streams[slot])
+        for slot in block:
+            draw_white_noise(sensors[slot], streams[slot].noise)
+        for slot in block:
+            _observe(config, bodies[slot], sensors[slot], sensor_effects[slot], streams[slot], observations[slot])
+        for slot in block:
+            _report(bodies[slot], outcomes[slot])
+        for slot in block:
+            _judge(config, bodies[slot], outcomes[slot])

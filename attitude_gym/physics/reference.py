@@ -4,7 +4,7 @@ import math
 
 from attitude_gym.algebra import ZERO, Vec, put, times, unit, vec
 from attitude_gym.jit import Array, Record, equation, rare
-from attitude_gym.noise import rare_normal3
+from attitude_gym.noise import normal3
 from attitude_gym.rotations import put_quat, quat, swept, turned
 
 
@@ -45,7 +45,7 @@ def next_slew(effects: Record, time: float, stream: Array) -> tuple[Vec, Vec]:
     cycle = math.floor(time / period)
     if cycle >= effects.slews_begun:
         effects.slews_begun = cycle + 1
-        put(effects.slew_axis, unit(rare_normal3(stream)))
+        put(effects.slew_axis, unit(normal3(stream)))
     moving = time - cycle * period - effects.dwell_time
     if moving <= 0.0:
         return ZERO, ZERO

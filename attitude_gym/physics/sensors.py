@@ -6,14 +6,20 @@ import numpy as np
 
 from attitude_gym.algebra import ZERO, Vec, put, times, vec
 from attitude_gym.jit import Array, Record, equation, rare
-from attitude_gym.noise import decay, gauss_markov, normal3, rare_normal3, uniform
+from attitude_gym.noise import decay, fill_normal, gauss_markov, normal3, uniform
 from attitude_gym.rotations import exp, to_body
 
 
 @equation
-def white_error(sensor: Record, stream: Array) -> Vec:
+def draw_white_noise(sensors: Array, stream: Array) -> None:
+    for k in range(len(sensors)):
+        fill_normal(sensors[k].white, stream)
+
+
+@equation
+def white_error(sensor: Record) -> Vec:
     """The paper's sensor error: a bias and white noise."""
-    return vec(sensor.bias) + times(vec(sensor.noise), normal3(stream))
+    return vec(sensor.bias) + times(vec(sensor.noise), vec(sensor.white))
 
 
 @rare
@@ -22,7 +28,7 @@ def degraded(
 ) -> Vec:
     """The reading with every effect. In a dropout it repeats if the sensor `holds`, else it is zero."""
     if effects.bias_walk > 0.0:
-        put(sensor.bias, vec(sensor.bias) + effects.bias_walk * math.sqrt(dt) * rare_normal3(stream))
+        put(sensor.bias, vec(sensor.bias) + effects.bias_walk * math.sqrt(dt) * normal3(stream))
     if effects.colored_noise > 0.0:
         memory = decay(dt, effects.colored_time) if time > 0.0 else 0.0  # stationary from the start
         put(effects.unit_colored, gauss_markov(vec(effects.unit_colored), memory, stream))
@@ -37,7 +43,7 @@ def degraded(
     reading = seen + times(vec(effects.scale_error), seen) + error
     reading = reading + effects.colored_noise * vec(effects.unit_colored)
     if uniform(stream) < effects.outlier_probability:
-        reading = reading + effects.outlier_size * rare_normal3(stream)
+        reading = reading + effects.outlier_size * normal3(stream)
     if effects.resolution > 0.0:
         counts = 1.0 / effects.resolution * reading
         reading = effects.resolution * Vec(np.rint(counts.x), np.rint(counts.y), np.rint(counts.z))

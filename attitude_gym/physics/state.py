@@ -17,7 +17,7 @@ from attitude_gym.scenario import MAX_DELAY_STEPS, Scenario
 BODY = fields(
     steps=(), steps_left=(), range=(),
     attitude=4, rate=3, inertia_matrix=(3, 3), inverse_inertia=(3, 3),
-    torque_limit=3, torque=3, last_action=3,
+    torque_limit=3, torque=3, last_action=3, jitter=(),
     desired_attitude=4, desired_rate=3, desired_acceleration=3,
     # The sinusoidal reference: its phase as a cosine and sine, and their turn in one step.
     amplitude=3, rate_amplitude=3, mean_rate=3, cos=3, sin=3, step_cos=3, step_sin=3,
@@ -31,7 +31,7 @@ EFFECTS = fields(
     slew_angle=(), slew_time=(), dwell_time=(), slews_begun=(), slew_axis=3,
     queue=(MAX_DELAY_STEPS + 1, 3),
 )  # fmt: skip
-SENSOR = fields(direction=3, bias=3, noise=3, saturation=())
+SENSOR = fields(direction=3, bias=3, noise=3, white=3, saturation=())
 SENSOR_EFFECTS = fields(
     colored_noise=(), colored_time=(), unit_colored=3, bias_walk=(), scale_error=3, misalignment=3,
     resolution=(), dropout_probability=(), dropout_duration=(), dropout_left=(),

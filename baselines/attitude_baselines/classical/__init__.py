@@ -1,0 +1,1 @@
+"""Estimators and control laws, and the controllers made from them."""

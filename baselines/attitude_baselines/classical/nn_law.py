@@ -1,0 +1,92 @@
+"""The control law of Hashim and Vamvoudakis (2022), with its disturbance estimate."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from attitude_baselines.classical.nn_filter import NNFilterGains, pair_in
+from attitude_baselines.classical.parts import CompiledLaw, check_gains
+from attitude_baselines.datasheet import DataSheet
+from attitude_gym.algebra import ZERO, Vec, cross, mat, put, row, vec
+from attitude_gym.jit import Array, Record, equation, fields, pack
+from attitude_gym.observation import desired_acceleration_at, desired_rate_at, target_at, vector_at
+from attitude_gym.rotations import Quat, quat, to_body
+
+
+@dataclass(frozen=True)
+class NNLawGains:
+    """The defaults are the paper's. They are for its vehicle, and are scaled to any other."""
+
+    k_c1: float = 10.0
+    """N·m: attitude stiffness."""
+    k_c2: float = 2.0
+    """N·m·s: damping. The loop is unstable once k_c2 Δt / J reaches 2; the paper's is at 1.33."""
+    k_d: float = 10.0
+    """How fast the disturbance estimate d̂ adapts: it integrates k_d / k_c1 times the rate error."""
+    gamma_d: float = 0.01
+    """γ_d: d̂ leaks at γ_d k_d per second."""
+    measured_vectors: bool = False
+    """Build Υ_c from the measured y_i in place of the estimated ŷ_i: quicker, and far noisier."""
+    printed_sign: bool = False
+    """Update d̂ with Algorithm 1's sign, the opposite of the control law's and the proof's."""
+
+    def __post_init__(self) -> None:
+        check_gains(self)
+        if self.k_c1 == 0:
+            raise ValueError("k_c1 must be positive")
+
+
+class NNLaw(CompiledLaw):
+    """Its memory has the field `disturbance` (d̂). `pairing` gives the confidences and the cross pair."""
+
+    def __init__(self, sheet: DataSheet, gains: NNLawGains | None = None, pairing: NNFilterGains | None = None):
+        self.gains = gains = gains or NNLawGains()
+        pace = sheet.pace
+        constants = pack(
+            **(pairing or NNFilterGains()).pairs(sheet.directions),
+            dt=sheet.dt,
+            inertia=sheet.inertia,
+            # J J_paper⁻¹ gives this body the closed loop that the gains give the paper's.
+            scale=np.round(sheet.inertia / np.diag(DataSheet.of("paper").inertia), 12),
+            k_c1=gains.k_c1 * pace**2,
+            k_c2=gains.k_c2 * pace,
+            adaptation=(-1 if gains.printed_sign else 1) * gains.k_d / gains.k_c1 * pace**2,
+            leak=gains.gamma_d * gains.k_d * pace,
+            measured_vectors=gains.measured_vectors,
+        )
+        super().__init__(_loop, constants)
+
+    def memory(self, count: int) -> Array:
+        return np.zeros(count, fields(disturbance=3))
+
+
+@equation
+def attitude_error(constants: Record, attitude: Quat, observation: Array) -> Vec:
+    """R_dᵀ Υ_c = Σ s_i ŷ_i × R_dᵀ r_i, which needs only the target vectors."""
+    total = ZERO
+    for i in range(len(constants.pairs)):
+        if constants.measured_vectors:
+            seen = pair_in(constants, observation, vector_at(0), i)
+        else:
+            seen = to_body(attitude, row(constants.pairs, i))
+        target = pair_in(constants, observation, target_at(len(constants.directions), 0), i)
+        total = total + constants.confidences[i] * cross(seen, target)
+    return total
+
+
+def _loop(all_constants: Array, observations: Array, estimates: Array, memories: Array, torques: Array) -> None:
+    constants = all_constants[0]
+    count, inertia, scale = len(constants.directions), mat(constants.inertia), mat(constants.scale)
+    for k in range(len(observations)):
+        observation, estimate, memory = observations[k], estimates[k], memories[k]
+        rate, desired_rate = vec(estimate.rate), vec(observation, desired_rate_at(count))
+        rate_error = rate - desired_rate
+
+        error = attitude_error(constants, quat(estimate.quaternion), observation)
+        w_c = scale @ (constants.k_c1 * error + constants.k_c2 * rate_error)
+        d_hat = vec(memory.disturbance)
+        d_hat = d_hat + constants.dt * (constants.adaptation * (scale @ rate_error) - constants.leak * d_hat)
+        put(memory.disturbance, d_hat)
+
+        feedforward = inertia @ vec(observation, desired_acceleration_at(count))
+        put(torques[k], feedforward - cross(inertia @ rate, desired_rate) - d_hat - w_c)

@@ -1,0 +1,1 @@
+"""From rollouts to metrics, tables, plots and reports."""

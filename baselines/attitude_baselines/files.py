@@ -1,0 +1,58 @@
+"""Writing files so that an interruption leaves the old one whole, and reading versioned JSON."""
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from attitude_gym.text import detect_encoding
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A path to write to, which takes the place of `path` once the block has ended well."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".partial-{os.getpid()}-{path.name}")
+    try:
+        yield partial
+        with partial.open("r+b") as written:
+            os.fsync(written.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_bytes(path: Path, data: bytes) -> None:
+    with replacing(path) as partial:
+        partial.write_bytes(data)
+
+
+def to_json(content: Any) -> str:
+    return json.dumps(content, indent=1, allow_nan=False) + "\n"
+
+
+def write_json(path: Path, content: Any) -> None:
+    write_bytes(path, to_json(content).encode())
+
+
+def header(kind: str, version: int) -> dict[str, Any]:
+    """The keys that start each of our JSON files."""
+    return {"format": f"attitude-gym {kind}", "version": version}
+
+
+def read_json(path: Path, kind: str, version: int) -> dict[str, Any]:
+    try:
+        data = path.read_bytes()
+        content = json.loads(data.decode(detect_encoding(data)))
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path}: damaged, not valid JSON ({error})") from None
+    if not isinstance(content, dict) or content.get("format") != header(kind, version)["format"]:
+        raise ValueError(f"{path}: not an attitude-gym {kind} file")
+    if content.get("version") != version:
+        raise ValueError(
+            f"{path}: has format version {content.get('version')!r} and this release reads version "
+            f"{version}; a newer file needs a newer attitude-gym"
+        )
+    return content

@@ -1,0 +1,1 @@
+"""Recorded IMU logs: reading them, replaying estimators over them, fitting a scenario to them."""

@@ -1,0 +1,1 @@
+"""Training agents with Stable-Baselines3, storing them, and running them without it."""

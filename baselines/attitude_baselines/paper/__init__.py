@@ -1,0 +1,1 @@
+"""The experiment of Hashim and Vamvoudakis (2022)."""
