@@ -18,6 +18,7 @@ class Policy(Protocol):
     """Stable-Baselines3's `predict`, for one observation or a batch.
 
     A policy may also have `estimate(state)`, which gives one `ESTIMATE` record for each env, or None.
+    It may set `copies_state = True` to promise that `predict` never writes to the state it is given.
     """
 
     def predict(

@@ -57,15 +57,13 @@ class ComputedTorqueGains:
     """1/s: the closing rate asked for each radian of a small error."""
     k_rate: float = 40.0
     """1/s: how fast the body is brought to that rate."""
-    braking: float = 0.5
-    """The share of the weakest axis's acceleration that a large slew counts on to stop."""
 
     def __post_init__(self) -> None:
         check_gains(self)
 
 
 class ComputedTorque(CompiledLaw):
-    """Cancels the known dynamics and the estimated disturbance, and closes no faster than it can brake."""
+    """Cancels the known dynamics and the estimated disturbance, at rates that gyro and wheels allow."""
 
     def __init__(self, sheet: DataSheet, gains: ComputedTorqueGains | None = None) -> None:
         self.gains = gains = gains or ComputedTorqueGains()
@@ -75,7 +73,6 @@ class ComputedTorque(CompiledLaw):
             inertia=sheet.inertia,
             k_attitude=gains.k_attitude * sheet.pace,
             k_rate=gains.k_rate * sheet.pace,
-            braking=gains.braking * sheet.agility,
             fastest=0.6 * min(sheet.gyro_range, wheels_allow),
         )
         super().__init__(_computed_torque_loop, constants)
@@ -111,8 +108,7 @@ def _computed_torque_loop(
         estimate = estimates[k]
         offset, target_rate, target_acceleration = tracking(constants, quat(estimate.quaternion), observations[k])
         error, rate = log(offset), vec(estimate.rate)
-        can_stop_from = math.sqrt(2.0 * constants.braking * norm(error))
-        speed = min(constants.k_attitude * norm(error), can_stop_from, constants.fastest)
+        speed = min(constants.k_attitude * norm(error), constants.fastest)
         closing = constants.k_rate * (target_rate - speed * unit(error) - rate)
         torque = _torque_for(inertia, rate, target_rate, target_acceleration, closing)
         put(torques[k], torque - vec(estimate.disturbance))

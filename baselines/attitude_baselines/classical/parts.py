@@ -92,6 +92,8 @@ def _to_actions(torques: Array, limit: Array, actions: Array) -> None:
 class Controller:
     """An estimator and a control law as a policy. Its state is (estimates, their memory, the law's)."""
 
+    copies_state = True
+
     def __init__(self, sheet: DataSheet, estimator: Estimator, law: ControlLaw) -> None:
         self.sheet, self.estimator, self.law = sheet, estimator, law
         self._size = sheet.layout.size

@@ -1,0 +1,101 @@
+"""Stable-Baselines3's `VecEnv` over the native vector env."""
+
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
+
+from attitude_baselines.seeds import training_seeds
+from attitude_gym.jit import Array
+from attitude_gym.physics.state import INFO_KEYS
+
+
+class SB3VecEnv(VecEnv):
+    """Adapts a vector env that resets in the same step. `infos=False` leaves out the env's own info keys."""
+
+    def __init__(self, env: VectorEnv[Any, Any, Any], infos: bool = True) -> None:
+        if env.metadata["autoreset_mode"] is not AutoresetMode.SAME_STEP:
+            raise ValueError("SB3 needs a vector env made with autoreset_mode=AutoresetMode.SAME_STEP")
+        self.env, self._with_infos = env, infos
+        super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
+        self._returns, self._lengths = np.zeros(env.num_envs), np.zeros(env.num_envs, int)
+        self._began = time.time()
+
+    def seed(self, seed: int | None = None) -> Sequence[int | None]:
+        """Seed the next reset. SB3's `seed + i` would make runs 0 and 1 share most of their episodes."""
+        run = int(np.random.default_rng().integers(2**32)) if seed is None else seed
+        self._seeds = list(training_seeds(run, self.num_envs))
+        return self._seeds
+
+    def reset(self) -> Array:
+        observations, infos = self.env.reset(seed=self._seeds, options=self._options[0] or None)  # type: ignore[arg-type]
+        self._reset_seeds()
+        self._reset_options()
+        self._returns[:], self._lengths[:] = 0, 0
+        self.reset_infos = self._split(infos, slice(None))
+        return np.array(observations)
+
+    def step_async(self, actions: Array) -> None:
+        self._actions = actions
+
+    def step_wait(self) -> VecEnvStepReturn:
+        observations, rewards, terminated, truncated, batched = self.env.step(self._actions)
+        dones, infos = terminated | truncated, self._split(batched, slice(None))
+        self._returns += rewards
+        self._lengths += 1
+        if dones.any():
+            slots = np.flatnonzero(dones)
+            for slot, info in zip(slots, self._split(batched["final_info"], slots), strict=True):
+                self.reset_infos[slot], infos[slot] = infos[slot], info
+                info["terminal_observation"] = batched["final_obs"][slot]
+                info["TimeLimit.truncated"] = bool(truncated[slot] and not terminated[slot])
+                info["episode"] = {
+                    "r": float(self._returns[slot]),
+                    "l": int(self._lengths[slot]),
+                    "t": time.time() - self._began,
+                }
+            self._returns[slots], self._lengths[slots] = 0, 0
+        return observations, rewards.astype(np.float32), dones, infos
+
+    def _split(self, infos: dict[str, Any], slots: slice | Array) -> list[dict[str, Any]]:
+        if not self._with_infos:
+            return [{} for _ in range(len(self._returns[slots]))]
+        rows = zip(*(infos[key][slots] for key in INFO_KEYS), strict=True)
+        return [dict(zip(INFO_KEYS, row, strict=True)) for row in rows]
+
+    def close(self) -> None:
+        self.env.close()
+
+    def get_images(self) -> Sequence[Array | None]:
+        return self.env.render() or [None] * self.num_envs
+
+    def _holder(self, name: str) -> Any:
+        layer: Any = self.env
+        while not hasattr(layer, name) and layer is not layer.unwrapped:
+            layer = layer.env
+        return layer
+
+    def _whole_batch(self, indices: VecEnvIndices) -> None:
+        if set(self._get_indices(indices)) != set(range(self.num_envs)):
+            raise ValueError("the envs are one object, so this applies to all of them or to none")
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        name = f"single_{attr_name}" if attr_name in ("observation_space", "action_space") else attr_name
+        value = getattr(self._holder(name), name)
+        return [value for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        self._whole_batch(indices)
+        setattr(self._holder(attr_name), attr_name, value)
+
+    def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> list[Any]:
+        self._whole_batch(indices)
+        return [getattr(self._holder(method_name), method_name)(*args, **kwargs)] * self.num_envs
+
+    def env_is_wrapped(self, wrapper_class: type[gym.Wrapper[Any, Any, Any, Any]], indices: VecEnvIndices = None) -> list[bool]:
+        # The adapter reports episodes as Monitor does, which is what SB3 asks this for.
+        return [wrapper_class.__name__ == "Monitor" for _ in self._get_indices(indices)]

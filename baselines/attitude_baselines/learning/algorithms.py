@@ -1,0 +1,101 @@
+"""The training env and the Stable-Baselines3 model for some settings, and the way back to plain arrays."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.wrappers.vector import TransformReward
+from stable_baselines3 import PPO, SAC, TD3
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.noise import NormalActionNoise
+
+from attitude_baselines.envs.sb3 import SB3VecEnv
+from attitude_baselines.envs.stage import VectorStageWrapper
+from attitude_baselines.learning.agent import stages_of
+from attitude_baselines.learning.settings import Settings
+from attitude_baselines.learning.store import StoredAgent
+from attitude_gym import AttitudeVectorEnv, load_scenario
+from attitude_gym.jit import Array
+
+ALGORITHMS: dict[str, Any] = {"ppo": PPO, "sac": SAC, "td3": TD3}
+_REWARD_SCALE = 0.1  # keeps returns near the size of a fresh network's output
+
+
+class _StaggeredEnv(AttitudeVectorEnv):
+    """Cuts each slot's first episode short, so that every batch holds all phases of an episode."""
+
+    def reset(self, **arguments: Any) -> tuple[Array, dict[str, Any]]:
+        result = super().reset(**arguments)
+        left = self.simulator.bodies["steps_left"]
+        left[:] = np.ceil(left * np.arange(1, self.num_envs + 1) / self.num_envs)
+        return result
+
+
+def training_env(settings: Settings, blueprint: StoredAgent) -> SB3VecEnv:
+    """Short episodes of the scenario, which join its reference at any time and attitude."""
+    scenario = blueprint.spec.trained_on
+    reference = scenario.reference
+    anywhere: dict[str, Any] = {
+        "start_time": {"min": reference.start_time.low, "max": reference.start_time.peak + scenario.duration},
+        "dwell_time": {"min": 0, "max": reference.dwell_time.peak},
+    }
+    if scenario.start.attitude == "uniform":
+        anywhere["attitude"] = "uniform"
+    env: VectorEnv[Any, Any, Any] = _StaggeredEnv(
+        settings.envs or 1, load_scenario(scenario, reference=anywhere), settings.episode_steps, AutoresetMode.SAME_STEP
+    )
+    for stage in stages_of(blueprint, scenario):
+        env = VectorStageWrapper(env, stage)
+    return SB3VecEnv(TransformReward(env, lambda rewards: _REWARD_SCALE * rewards), infos=False)
+
+
+@dataclass
+class _Falling:
+    start: float
+
+    def __call__(self, remaining: float) -> float:
+        return self.start * max(remaining, 0.0)
+
+
+def new_model(settings: Settings, env: SB3VecEnv) -> BaseAlgorithm:
+    network: dict[str, Any] = {"net_arch": list(settings.hidden)}
+    if settings.algo == "ppo":
+        own: dict[str, Any] = {"n_steps": 64, "n_epochs": 4, "gae_lambda": 0.9}
+        network["log_std_init"] = -1.2
+    else:
+        own = {"buffer_size": 400_000, "learning_starts": min(20_000, (settings.steps or 0) // 10), "tau": 0.02}
+        if settings.algo == "sac":
+            own["ent_coef"] = "auto_0.01"
+        else:
+            spread = np.full(env.action_space.shape or (), 0.1)
+            own |= {"target_policy_noise": 0.1, "action_noise": NormalActionNoise(0 * spread, spread)}
+    model: BaseAlgorithm = ALGORITHMS[settings.algo](
+        "MlpPolicy",
+        env,
+        learning_rate=_Falling(settings.learning_rate or 0.0),
+        batch_size=settings.batch_size,
+        gamma=settings.gamma,
+        seed=settings.seed,
+        device="cpu",
+        policy_kwargs=network,
+        **own,
+    )
+    return model
+
+
+def trained(model: BaseAlgorithm, blueprint: StoredAgent) -> StoredAgent:
+    """The blueprint with the weights of the model's deterministic actor."""
+    policy: Any = model.policy
+    if isinstance(model, PPO):
+        modules = [*policy.mlp_extractor.policy_net, policy.action_net]
+    else:
+        modules = [*policy.actor.latent_pi, policy.actor.mu] if isinstance(model, SAC) else [*policy.actor.mu]
+    layers = [module for module in modules if isinstance(module, torch.nn.Linear)]
+    weights = {
+        f"{index}.{name}": parameter.detach().numpy().copy()
+        for index, layer in enumerate(layers)
+        for name, parameter in layer.named_parameters()
+    }
+    return StoredAgent(blueprint.spec, blueprint.weights | weights)
