@@ -21,8 +21,6 @@ class Vec(NamedTuple):
     y: float
     z: float
 
-    __array_ufunc__ = None  # type: ignore[misc]  # so that a NumPy scalar times a Vec is a Vec
-
     def __add__(self, other: "Vec") -> "Vec":  # type: ignore[override]
         return Vec(self.x + other.x, self.y + other.y, self.z + other.z)
 
@@ -34,6 +32,9 @@ class Vec(NamedTuple):
 
     def __rmul__(self, factor: float) -> "Vec":  # type: ignore[override]
         return _scaled(factor, self)
+
+
+Vec.__array_ufunc__ = None  # type: ignore[attr-defined]  # so that a NumPy scalar times a Vec is a Vec
 
 
 class Mat(NamedTuple):

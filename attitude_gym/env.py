@@ -53,7 +53,7 @@ class AttitudeEnv(gym.Env[Array, Array]):
         if max_episode_steps is None:
             max_episode_steps = _limit_given_to_make(type(self))
         self.simulator = Simulator(self.scenario, 1, max_episode_steps)
-        self._viewer = make_viewer(self.scenario, render_mode)
+        self.viewer = make_viewer(self.scenario, render_mode)
         self._observations, self._outcomes = self.simulator.new_report()
         self._started = False
 
@@ -78,8 +78,8 @@ class AttitudeEnv(gym.Env[Array, Array]):
         return self._report()
 
     def _report(self) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        if self._viewer is not None:
-            self._viewer.record(self.simulator.bodies[0], self._outcomes[0])
+        if self.viewer is not None:
+            self.viewer.record(self.simulator.bodies[0], self._outcomes[0])
         reward, terminated, truncated, attitude_error, rate_error, attitude, rate, desired = (
             self._outcomes.item()
         )
@@ -93,11 +93,11 @@ class AttitudeEnv(gym.Env[Array, Array]):
         return self._observations[0].copy(), reward, terminated, truncated, info
 
     def render(self) -> Any:
-        return None if self._viewer is None else self._viewer.render()
+        return None if self.viewer is None else self.viewer.render()
 
     def close(self) -> None:
-        if self._viewer is not None:
-            self._viewer.close()
+        if self.viewer is not None:
+            self.viewer.close()
 
 
 def make_viewer(scenario: Scenario, render_mode: str | None) -> "Viewer | None":

@@ -34,7 +34,7 @@ class Quantity:
 def number(value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, int | float | np.integer | np.floating):
         raise ValueError(f"expected a number, got {value!r}")
-    if not abs(value) <= LARGEST:  # also true of NaN
+    if not -LARGEST <= value <= LARGEST:  # also true of NaN
         raise ValueError(f"must be finite and at most {LARGEST:g} in size, got {value}")
     return float(value)
 

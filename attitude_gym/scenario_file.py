@@ -41,7 +41,9 @@ def _built_in(name: str) -> Scenario:
 
 def _read(path: Path) -> Scenario:
     if not path.is_file():
-        raise ScenarioError(f"no scenario or file {str(path)!r}; the built-in ones are {', '.join(SCENARIOS)}")
+        raise ScenarioError(
+            f"no scenario or file {str(path)!r}; the built-in ones are {', '.join(SCENARIOS)}"
+        )
     if path.stat().st_size > MAX_FILE_BYTES:
         raise ScenarioError(f"{path}: larger than the limit of {MAX_FILE_BYTES >> 20} MiB")
     try:

@@ -45,10 +45,16 @@ def _wxyz(attitude: Any) -> Array:
 
 def _config(scenario: Scenario, episode_steps: float) -> Array:
     body, actuator = scenario.body, scenario.actuator
-    sensor_effects = (
-        "colored_noise bias_walk scale_error misalignment resolution dropout_probability "
-        "outlier_probability period"
-    ).split()
+    sensor_effects = [
+        "colored_noise",
+        "bias_walk",
+        "scale_error",
+        "misalignment",
+        "resolution",
+        "dropout_probability",
+        "outlier_probability",
+        "period",
+    ]
     return pack(
         dt=scenario.dt,
         substeps=substeps(scenario.dt),
@@ -82,7 +88,11 @@ class Simulator:
         size = whole_number("num_envs", size, 1, MAX_ENVS)
         steps: float = scenario.steps
         if max_episode_steps is not None:  # −1 is Gymnasium's word for no limit
-            steps = math.inf if max_episode_steps == -1 else whole_number("max_episode_steps", max_episode_steps, 1)
+            steps = (
+                math.inf
+                if max_episode_steps == -1
+                else whole_number("max_episode_steps", max_episode_steps, 1)
+            )
         self._config = _config(scenario, steps)
         vehicle = [vehicle_values(scenario)]
         sensors = [_sensor_values(scenario, sensor) for sensor in (scenario.gyro, *scenario.vectors)]

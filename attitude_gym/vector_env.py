@@ -48,7 +48,9 @@ class AttitudeVectorEnv(VectorEnv[Array, Array, Array]):
         if render_mode == "human":
             raise ValueError("a vector env renders only to 'rgb_array'")
         self.render_mode = render_mode
-        self._viewers = [make_viewer(self.scenario, render_mode) for _ in range(num_envs if render_mode else 0)]
+        self._viewers = [
+            make_viewer(self.scenario, render_mode) for _ in range(num_envs if render_mode else 0)
+        ]
         self._observations: Array | None = None
         self._ended = np.zeros(self.num_envs, bool)
 

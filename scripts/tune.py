@@ -13,5 +13,7 @@ if __name__ == "__main__":
     content = read_json(TUNED_FILE, "gains", 1)
     for name in names:
         print(name, file=sys.stderr)
-        content["policies"][name] = tune(name, load_scenario("random"), report=lambda cost: print(f"  {cost:.3f}", file=sys.stderr))
+        content["policies"][name] = tune(
+            name, load_scenario("random"), report=lambda cost: print(f"  {cost:.3f}", file=sys.stderr)
+        )
         write_json(TUNED_FILE, content)

@@ -224,7 +224,9 @@ def run(
         for slot in block:
             draw_white_noise(sensors[slot], streams[slot].noise)
         for slot in block:
-            _observe(config, bodies[slot], sensors[slot], sensor_effects[slot], streams[slot], observations[slot])
+            _observe(
+                config, bodies[slot], sensors[slot], sensor_effects[slot], streams[slot], observations[slot]
+            )
         for slot in block:
             _report(bodies[slot], outcomes[slot])
         for slot in block:

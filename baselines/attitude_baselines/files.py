@@ -2,12 +2,15 @@
 
 import json
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from attitude_gym.text import detect_encoding
+
+_NUMBERS = re.compile(r'[\[{](?:\n *(?:"\w+": )?[-+.\de]+,?)+\n *[\]}]')
 
 
 @contextmanager
@@ -30,7 +33,9 @@ def write_bytes(path: Path, data: bytes) -> None:
 
 
 def to_json(content: Any) -> str:
-    return json.dumps(content, indent=1, allow_nan=False) + "\n"
+    """Indented, but with each list or table of plain numbers on one line."""
+    text = json.dumps(content, indent=1, allow_nan=False)
+    return _NUMBERS.sub(lambda found: re.sub(r"\n *", "", found[0].replace(",\n", ", \n")), text) + "\n"
 
 
 def write_json(path: Path, content: Any) -> None:

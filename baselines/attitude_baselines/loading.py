@@ -41,6 +41,6 @@ def locate(name: str | os.PathLike[str]) -> Path:
     path = SHIPPED_FOLDER / name if name in SHIPPED else Path(name)
     if not (os.fspath(name) and (path.is_dir() or (path.is_file() and path.suffix.lower() == ".zip"))):
         raise ValueError(
-            f"unknown policy {str(name)!r}; give a run folder, an SB3 .zip file or one of {', '.join(POLICIES)}"
+            f"unknown policy {str(name)!r}; give a run folder, an SB3 zip or one of {', '.join(POLICIES)}"
         )
     return path

@@ -22,7 +22,11 @@ class Policy(Protocol):
     """
 
     def predict(
-        self, observation: Array, state: Any = None, episode_start: Array | None = None, deterministic: bool = True
+        self,
+        observation: Array,
+        state: Any = None,
+        episode_start: Array | None = None,
+        deterministic: bool = True,
     ) -> tuple[Array, Any]: ...
 
 
@@ -40,14 +44,18 @@ def as_batch(observation: Array, size: int) -> Array:
     return batch.reshape(-1, size)
 
 
-def carried(memory: Memory | None, starts: Array | None, count: int, fresh: Callable[[int], Memory]) -> Memory:
+def carried(
+    memory: Memory | None, starts: Array | None, count: int, fresh: Callable[[int], Memory]
+) -> Memory:
     """A copy of `memory` that may be written to, with the rows in `starts` cleared."""
     if memory is None:
         return fresh(count)
     if len(memory[0]) != count:
         raise ValueError(f"the state is of {len(memory[0])} envs, the observations of {count}")
     # NumPy copies records field by field; as bytes it is ten times faster.
-    copies = tuple(part.view(np.uint8).copy().view(part.dtype) if part.dtype.names else part.copy() for part in memory)
+    copies = tuple(
+        part.view(np.uint8).copy().view(part.dtype) if part.dtype.names else part.copy() for part in memory
+    )
     if starts is not None and np.any(starts):
         rows = np.flatnonzero(np.broadcast_to(starts, count))
         for part, cleared in zip(copies, fresh(len(rows)), strict=True):

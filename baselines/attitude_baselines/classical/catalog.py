@@ -52,7 +52,9 @@ CLASSICAL = {
 def gains_of(name: str) -> Gains:
     """Every gain of a named policy: its parts' defaults, with what the search found laid over them."""
     found = json.loads(TUNED_FILE.read_text())["policies"].get(name, {})
-    return {part: asdict(getattr(CLASSICAL[name], part)) | found.get(part, {}) for part in ("estimator", "law")}
+    return {
+        part: asdict(getattr(CLASSICAL[name], part)) | found.get(part, {}) for part in ("estimator", "law")
+    }
 
 
 def classical_policy(name: str, sheet: DataSheet, gains: Gains | None = None) -> Controller:

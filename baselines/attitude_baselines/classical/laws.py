@@ -85,16 +85,22 @@ def _torque_for(inertia: Mat, rate: Vec, target_rate: Vec, target_acceleration: 
     return inertia @ acceleration + cross(rate, inertia @ rate)
 
 
-def _pid_loop(all_constants: Array, observations: Array, estimates: Array, memories: Array, torques: Array) -> None:
+def _pid_loop(
+    all_constants: Array, observations: Array, estimates: Array, memories: Array, torques: Array
+) -> None:
     constants = all_constants[0]
     inertia = mat(constants.inertia)
     for k in range(len(observations)):
         estimate, integral = estimates[k], memories[k].integral
-        offset, target_rate, target_acceleration = tracking(constants, quat(estimate.quaternion), observations[k])
+        offset, target_rate, target_acceleration = tracking(
+            constants, quat(estimate.quaternion), observations[k]
+        )
         error, rate = math.copysign(2.0, offset.w) * offset.v, vec(estimate.rate)
         gathered = inertia @ (constants.dt * constants.k_i * clip(error, constants.integral_zone))
         for i in range(3):
-            integral[i] = clamp(integral[i] + gathered[i], -constants.torque_limit[i], constants.torque_limit[i])
+            integral[i] = clamp(
+                integral[i] + gathered[i], -constants.torque_limit[i], constants.torque_limit[i]
+            )
         closing = -constants.k_p * error - constants.k_d * (rate - target_rate)
         put(torques[k], _torque_for(inertia, rate, target_rate, target_acceleration, closing) - vec(integral))
 
@@ -106,7 +112,9 @@ def _computed_torque_loop(
     inertia = mat(constants.inertia)
     for k in range(len(observations)):
         estimate = estimates[k]
-        offset, target_rate, target_acceleration = tracking(constants, quat(estimate.quaternion), observations[k])
+        offset, target_rate, target_acceleration = tracking(
+            constants, quat(estimate.quaternion), observations[k]
+        )
         error, rate = log(offset), vec(estimate.rate)
         speed = min(constants.k_attitude * norm(error), constants.fastest)
         closing = constants.k_rate * (target_rate - speed * unit(error) - rate)

@@ -229,7 +229,9 @@ def _loop(all_constants: Array, observations: Array, memories: Array, estimates:
     constants, work = all_constants[0], works[0]
     for k in range(len(observations)):
         observation, memory, estimate = observations[k], memories[k], estimates[k]
-        torque = times(vec(constants.torque_limit), vec(observation, last_action_at(len(constants.directions))))
+        torque = times(
+            vec(constants.torque_limit), vec(observation, last_action_at(len(constants.directions)))
+        )
         momentum = vec(memory.momentum)
         if constants.momentum_limit > 0.0:
             torque = wheel_torque(torque, momentum, constants.momentum_limit, constants.dt)

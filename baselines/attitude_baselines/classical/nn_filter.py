@@ -69,7 +69,9 @@ class NNFilterGains:
         pairs = unit_rows(directions)
         trust = np.ones(len(pairs)) if self.confidences is None else np.array(self.confidences, float)
         if trust.shape != (len(pairs),) or not np.all((trust >= 0) & np.isfinite(trust)):
-            raise ValueError(f"expected {len(pairs)} confidences that are not negative, got {self.confidences}")
+            raise ValueError(
+                f"expected {len(pairs)} confidences that are not negative, got {self.confidences}"
+            )
         if self.cross_pair and len(pairs) == 2:
             pairs, trust = np.vstack([pairs, unit(Vec(*np.cross(*pairs)))]), np.append(trust, trust.min())
         return {"directions": np.asarray(directions, float), "pairs": pairs, "confidences": trust}

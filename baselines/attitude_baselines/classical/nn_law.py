@@ -39,7 +39,9 @@ class NNLawGains:
 class NNLaw(CompiledLaw):
     """Its memory has the field `disturbance` (d̂). `pairing` gives the confidences and the cross pair."""
 
-    def __init__(self, sheet: DataSheet, gains: NNLawGains | None = None, pairing: NNFilterGains | None = None):
+    def __init__(
+        self, sheet: DataSheet, gains: NNLawGains | None = None, pairing: NNFilterGains | None = None
+    ):
         self.gains = gains = gains or NNLawGains()
         pace = sheet.pace
         constants = pack(
@@ -74,7 +76,9 @@ def attitude_error(constants: Record, attitude: Quat, observation: Array) -> Vec
     return total
 
 
-def _loop(all_constants: Array, observations: Array, estimates: Array, memories: Array, torques: Array) -> None:
+def _loop(
+    all_constants: Array, observations: Array, estimates: Array, memories: Array, torques: Array
+) -> None:
     constants = all_constants[0]
     count, inertia, scale = len(constants.directions), mat(constants.inertia), mat(constants.scale)
     for k in range(len(observations)):

@@ -78,7 +78,9 @@ class CompiledLaw(ControlLaw):
 
     def torque(self, observations: Array, estimates: Array, memory: Array) -> Array:
         torques = np.empty((len(observations), 3))
-        sized_kernel(self._loop, self._constants.dtype)(self._constants, observations, estimates, memory, torques)
+        sized_kernel(self._loop, self._constants.dtype)(
+            self._constants, observations, estimates, memory, torques
+        )
         return torques
 
 
@@ -102,7 +104,11 @@ class Controller:
         return np.zeros(count, ESTIMATE), self.estimator.memory(count), self.law.memory(count)
 
     def predict(
-        self, observation: Array, state: Any = None, episode_start: Array | None = None, deterministic: bool = True
+        self,
+        observation: Array,
+        state: Any = None,
+        episode_start: Array | None = None,
+        deterministic: bool = True,
     ) -> tuple[Array, Memory]:
         observations = as_batch(observation, self._size)
         estimates, estimator_memory, law_memory = state = carried(
@@ -111,7 +117,9 @@ class Controller:
         self.estimator.update(observations, estimator_memory, estimates)
         torques = np.asarray(self.law.torque(observations, estimates, law_memory), float)
         if torques.shape != (len(observations), 3):
-            raise ValueError(f"the law must give torques of shape {len(observations), 3}, got {torques.shape}")
+            raise ValueError(
+                f"the law must give torques of shape {len(observations), 3}, got {torques.shape}"
+            )
         actions = np.empty(torques.shape, np.float32)
         _to_actions(torques, self.sheet.torque_limit, actions)
         return (actions[0] if np.ndim(observation) == 1 else actions), state

@@ -13,7 +13,7 @@ from attitude_baselines.seeds import training_seeds
 from attitude_gym import Scenario
 from attitude_gym.jit import Array
 
-SEARCHED = {
+SEARCHED: dict[str, dict[str, tuple[str, ...]]] = {
     "nn-filter-tuned": {
         "estimator": ("gamma_b", "k_ob", "gamma_sigma", "k_osigma", "output_gain", "input_gain"),
         "law": ("k_c1", "k_c2", "k_d", "gamma_d"),

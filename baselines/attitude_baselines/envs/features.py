@@ -27,11 +27,24 @@ from attitude_baselines.datasheet import DataSheet
 from attitude_baselines.envs.stage import Stage, StageWrapper, VectorStageWrapper, widened
 from attitude_baselines.policy import ESTIMATE, carried
 from attitude_gym.algebra import (
-    ZERO, Mat, Vec, axis, clamp, clip, dot, inverse, mat, norm, put, put_mat, row, select, unit, vec,
+    ZERO,
+    Mat,
+    Vec,
+    axis,
+    clip,
+    dot,
+    inverse,
+    mat,
+    norm,
+    put,
+    put_mat,
+    row,
+    select,
+    vec,
 )  # fmt: skip
 from attitude_gym.jit import Array, Record, equation, fields, pack, sized_kernel
-from attitude_gym.observation import GYRO_AT, desired_rate_at, last_action_at, vector_at
-from attitude_gym.rotations import Quat, log, quat, to_body
+from attitude_gym.observation import GYRO_AT, last_action_at, vector_at
+from attitude_gym.rotations import Quat, log, to_body
 
 FEATURES = (
     "attitude_error",
@@ -76,12 +89,16 @@ class Features(Stage):
         if observations.shape[0] not in (self._raw_size, self._raw_size + 3):
             raise ValueError("features need the env's raw observation; apply them before other wrappers")
         own = Box(-BOUND, BOUND, (SIZE,), np.float32)
-        self.observation_space = widened(own, observations.low[self._raw_size :], observations.high[self._raw_size :])
+        self.observation_space = widened(
+            own, observations.low[self._raw_size :], observations.high[self._raw_size :]
+        )
         self.action_space = actions
         lengths = np.linalg.norm(sheet.directions, axis=1)
         noise = np.array([s.noise**2 + s.colored_noise**2 for s in sheet.vectors]) / lengths**2
         bias = np.array([s.bias**2 for s in sheet.vectors]) / lengths**2
-        lasting = np.array([2 * s.colored_noise**2 * s.colored_time / sheet.dt for s in sheet.vectors]) / lengths**2
+        lasting = (
+            np.array([2 * s.colored_noise**2 * s.colored_time / sheet.dt for s in sheet.vectors]) / lengths**2
+        )
         self.constants = pack(
             **mahony_constants(sheet.directions, _FILTER),
             dt=sheet.dt,
@@ -118,7 +135,9 @@ def _without_bias(constants: Record, memory: Record, attitude: Quat, reading: Ve
     # Noise and sideways bias lengthen a reading on average. The filter's direction, unlike the
     # reading's own, shares no noise with the length.
     excess = norm(reading) - 1.0 - constants.lengthening[index]
-    u = select(abs(excess) < constants.largest_excess[index], 1.0, 0.0) * to_body(attitude, row(constants.directions, index))
+    u = select(abs(excess) < constants.largest_excess[index], 1.0, 0.0) * to_body(
+        attitude, row(constants.directions, index)
+    )
     kept, old = 1.0 - constants.dt / _BIAS_MEMORY, mat(memory.moments[index])
     moments = Mat(kept * old.x + u.x * u, kept * old.y + u.y * u, kept * old.z + u.z * u)
     excesses = kept * row(memory.excesses, index) + excess * u

@@ -19,6 +19,8 @@ class FrameStack(Stage):
 
     def observe(self, observations: Array, state: Any, starts: Array | None) -> tuple[Array, Any]:
         size = self.observation_space.shape[0]
-        (stack,) = carried(state, starts, len(observations), lambda count: (np.zeros((count, size), np.float32),))
+        (stack,) = carried(
+            state, starts, len(observations), lambda count: (np.zeros((count, size), np.float32),)
+        )
         stack = np.hstack([stack[:, observations.shape[1] :], observations], dtype=np.float32)
         return stack.copy(), (stack,)

@@ -28,7 +28,9 @@ class Residual(Stage):
             raise ValueError(f"scale must be finite and not negative, got {scale}")
         self.base = load_policy(base, scenario) if isinstance(base, str | os.PathLike) else base
         if not hasattr(self.base, "predict"):
-            raise ValueError(f"base must be a policy's name, its folder or an object with predict, got {base!r}")
+            raise ValueError(
+                f"base must be a policy's name, its folder or an object with predict, got {base!r}"
+            )
         self.scale, self.gate = scale, gate
         self.observation_space = widened(observation_space(scenario), -np.ones(3), np.ones(3))
         self.action_space = action_space(4 if gate else 3)
@@ -37,7 +39,9 @@ class Residual(Stage):
         memory = None if state is None else state[1]
         if not getattr(self.base, "copies_state", False):
             memory = copy.deepcopy(memory)
-        actions, memory = self.base.predict(observations, state=memory, episode_start=starts, deterministic=True)
+        actions, memory = self.base.predict(
+            observations, state=memory, episode_start=starts, deterministic=True
+        )
         if np.shape(actions) != (len(observations), 3) or not np.isfinite(actions).all():
             raise ValueError(f"the base policy must give finite actions of shape {len(observations), 3}")
         actions = np.clip(actions, -1, 1)
@@ -46,7 +50,9 @@ class Residual(Stage):
     def act(self, actions: Array, state: Any) -> Array:
         base: Array = state[0]
         if actions.shape != (len(base), *self.action_space.shape):
-            raise ValueError(f"each env's action must have shape {self.action_space.shape}, got {actions.shape[1:]}")
+            raise ValueError(
+                f"each env's action must have shape {self.action_space.shape}, got {actions.shape[1:]}"
+            )
         if not np.isfinite(actions).all():
             raise ValueError("the action must be finite, but holds NaN or infinity")
         actions = np.clip(actions, -1, 1)
@@ -80,7 +86,9 @@ class ResidualEnv(AttitudeEnv):
         self.observation_space, self.action_space = stage.observation_space, stage.action_space
         self._runner = SingleRunner(stage)
 
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
         return self._runner.reset(*super().reset(seed=seed, options=options))
 
     def step(self, action: Array) -> Step:

@@ -71,7 +71,8 @@ class SB3VecEnv(VecEnv):
         self.env.close()
 
     def get_images(self) -> Sequence[Array | None]:
-        return self.env.render() or [None] * self.num_envs
+        frames: Any = self.env.render()
+        return list(frames or [None] * self.num_envs)
 
     def _holder(self, name: str) -> Any:
         layer: Any = self.env
@@ -92,10 +93,14 @@ class SB3VecEnv(VecEnv):
         self._whole_batch(indices)
         setattr(self._holder(attr_name), attr_name, value)
 
-    def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> list[Any]:
+    def env_method(
+        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
+    ) -> list[Any]:
         self._whole_batch(indices)
         return [getattr(self._holder(method_name), method_name)(*args, **kwargs)] * self.num_envs
 
-    def env_is_wrapped(self, wrapper_class: type[gym.Wrapper[Any, Any, Any, Any]], indices: VecEnvIndices = None) -> list[bool]:
+    def env_is_wrapped(
+        self, wrapper_class: type[gym.Wrapper[Any, Any, Any, Any]], indices: VecEnvIndices = None
+    ) -> list[bool]:
         # The adapter reports episodes as Monitor does, which is what SB3 asks this for.
         return [wrapper_class.__name__ == "Monitor" for _ in self._get_indices(indices)]

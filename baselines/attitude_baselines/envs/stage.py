@@ -75,7 +75,9 @@ class VectorRunner:
         seen, self._state = self.stage.observe(observations, state, starts)
         return seen
 
-    def reset(self, reset: Callable[..., Any], seed: Any, options: dict[str, Any] | None) -> tuple[Array, Any]:
+    def reset(
+        self, reset: Callable[..., Any], seed: Any, options: dict[str, Any] | None
+    ) -> tuple[Array, Any]:
         mask = reset_mask(options, self._count)
         # SyncVectorEnv would take the mask out of the caller's options.
         observations, infos = reset(seed=seed, options=options and dict(options))
@@ -88,7 +90,9 @@ class VectorRunner:
     def step(self, step: Callable[[Array], Step], actions: Array) -> Step:
         if self._last_call is None:
             raise gym.error.ResetNeeded("call reset before step")
-        observations, rewards, terminated, truncated, infos = step(self.stage.act(np.asarray(actions), self._state))
+        observations, rewards, terminated, truncated, infos = step(
+            self.stage.act(np.asarray(actions), self._state)
+        )
         starts, ended = self._ended, terminated | truncated
         if self._mode is not AutoresetMode.SAME_STEP:
             self._ended = ended
@@ -113,20 +117,24 @@ class StageWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
         self.observation_space, self.action_space = stage.observation_space, stage.action_space
         self._runner = SingleRunner(stage)
 
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
         return self._runner.reset(*self.env.reset(seed=seed, options=options))
 
     def step(self, action: Array) -> Step:
         return self._runner.step(self.env.step, action)
 
 
-class VectorStageWrapper(VectorWrapper):  # type: ignore[type-arg]
+class VectorStageWrapper(VectorWrapper):
     def __init__(self, env: VectorEnv[Any, Any, Any], stage: Stage) -> None:
         super().__init__(env)
         adopt_spaces(self, stage)
         self._runner = VectorRunner(stage, env)
 
-    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
+    def reset(
+        self, *, seed: Any = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
         return self._runner.reset(self.env.reset, seed, options)
 
     def step(self, actions: Array) -> Step:

@@ -30,7 +30,8 @@ class Network:
         self.activation, self.output = agent.spec.activation, agent.spec.output
         count = sum(not key.startswith("base.") for key in agent.weights) // 2
         self.layers = [
-            (np.ascontiguousarray(agent.weights[f"{k}.weight"].T), agent.weights[f"{k}.bias"]) for k in range(count)
+            (np.ascontiguousarray(agent.weights[f"{k}.weight"].T), agent.weights[f"{k}.bias"])
+            for k in range(count)
         ]
 
     def __call__(self, values: Array) -> Array:
@@ -46,7 +47,9 @@ class Agent:
 
     copies_state = True
 
-    def __init__(self, scenario: Scenario, stages: Sequence[Stage], network: Callable[[Array], Array]) -> None:
+    def __init__(
+        self, scenario: Scenario, stages: Sequence[Stage], network: Callable[[Array], Array]
+    ) -> None:
         self.stages, self.network = stages, network
         self._size = observation_space(scenario).shape[0]
 
@@ -57,16 +60,23 @@ class Agent:
         except (KeyError, TypeError) as error:
             raise ValueError(f"{name}: damaged, it does not describe an agent ({error})") from None
         other = _differences(DataSheet.of(stored.spec.trained_on), DataSheet.of(scenario))
-        message = f"{name} was trained on {stored.spec.trained_on.name}, which differs from {scenario.name} in {other}"
+        origin = stored.spec.trained_on.name
+        message = f"{name} was trained on {origin}, which differs from {scenario.name} in {other}"
         seen, acted = spaces_after(stages, scenario)
         if (len(network.layers[0][0]), len(network.layers[-1][1])) != (*seen.shape, *acted.shape):
-            raise ValueError(f"{message}; it cannot run" if other else f"{name}: damaged, the weights do not fit")
+            raise ValueError(
+                f"{message}; it cannot run" if other else f"{name}: damaged, the weights do not fit"
+            )
         if other:
             warnings.warn(message, OtherVehicleWarning, stacklevel=3)
         return cls(scenario, stages, network)
 
     def predict(
-        self, observation: Array, state: Any = None, episode_start: Array | None = None, deterministic: bool = True
+        self,
+        observation: Array,
+        state: Any = None,
+        episode_start: Array | None = None,
+        deterministic: bool = True,
     ) -> tuple[Array, Any]:
         values, states = as_batch(observation, self._size), []
         for stage, memory in zip(self.stages, state or [None] * len(self.stages), strict=True):

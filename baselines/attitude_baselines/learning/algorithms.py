@@ -44,7 +44,10 @@ def training_env(settings: Settings, blueprint: StoredAgent) -> SB3VecEnv:
     if scenario.start.attitude == "uniform":
         anywhere["attitude"] = "uniform"
     env: VectorEnv[Any, Any, Any] = _StaggeredEnv(
-        settings.envs or 1, load_scenario(scenario, reference=anywhere), settings.episode_steps, AutoresetMode.SAME_STEP
+        settings.envs or 1,
+        load_scenario(scenario, reference=anywhere),
+        settings.episode_steps,
+        AutoresetMode.SAME_STEP,
     )
     for stage in stages_of(blueprint, scenario):
         env = VectorStageWrapper(env, stage)
@@ -65,7 +68,11 @@ def new_model(settings: Settings, env: SB3VecEnv) -> BaseAlgorithm:
         own: dict[str, Any] = {"n_steps": 64, "n_epochs": 4, "gae_lambda": 0.9}
         network["log_std_init"] = -1.2
     else:
-        own = {"buffer_size": 400_000, "learning_starts": min(20_000, (settings.steps or 0) // 10), "tau": 0.02}
+        own = {
+            "buffer_size": 400_000,
+            "learning_starts": min(20_000, (settings.steps or 0) // 10),
+            "tau": 0.02,
+        }
         if settings.algo == "sac":
             own["ent_coef"] = "auto_0.01"
         else:

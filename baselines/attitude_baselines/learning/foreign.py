@@ -31,10 +31,14 @@ def load_sb3_model(path: Path, scenario: Scenario) -> Agent:
     try:
         with zipfile.ZipFile(path) as archive:
             model = _algorithm(json.loads(archive.read("data"))).load(path, device="cpu")
-        saved = [file for file in (path.with_suffix(".pkl"), path.with_name("vecnormalize.pkl")) if file.is_file()]
+        saved = [
+            file for file in (path.with_suffix(".pkl"), path.with_name("vecnormalize.pkl")) if file.is_file()
+        ]
         normalise = pickle.loads(saved[0].read_bytes()).normalize_obs if saved else None
     except Exception as error:  # unpickling can raise anything
-        raise ValueError(f"{path}: not a PPO, A2C, SAC, TD3 or DDPG model that SB3 can open ({error})") from None
+        raise ValueError(
+            f"{path}: not a PPO, A2C, SAC, TD3 or DDPG model that SB3 can open ({error})"
+        ) from None
 
     def network(values: Array) -> Array:
         actions: Array = model.predict(normalise(values) if normalise else values, deterministic=True)[0]
@@ -46,7 +50,12 @@ def load_sb3_model(path: Path, scenario: Scenario) -> Agent:
         one, actions = spaces_after(stages, scenario)
         frames, rest = divmod(seen.shape[0] if seen.shape else 0, one.shape[0])
         # A residual env's observation is as long as the features, but has other bounds.
-        if frames and not rest and model.action_space == actions and (not stages or seen.high[0] == seen.high[one.shape[0] - 1]):
+        if (
+            frames
+            and not rest
+            and model.action_space == actions
+            and (not stages or seen.high[0] == seen.high[one.shape[0] - 1])
+        ):
             return Agent(scenario, [*stages, FrameStack(one, actions, frames)], network)
     raise ValueError(
         f"{path}: its observations, of shape {seen.shape}, are neither this scenario's raw ones nor its "

@@ -13,7 +13,7 @@ from typing import Any
 
 from attitude_baselines.extras import require
 from attitude_baselines.files import write_bytes
-from attitude_baselines.learning.run import RUN_FILE, best_error, open_run, read_run, write_run
+from attitude_baselines.learning.run import RUN_FILE, best_error, open_run, read_run, seed_folders, write_run
 from attitude_baselines.learning.settings import Settings
 from attitude_baselines.learning.store import StoredAgent, read_agent, write_agent
 
@@ -58,10 +58,6 @@ def _executor(scheduler: str | None, workers: int) -> Iterator[Executor]:
             raise
 
 
-def seed_folder(folder: Path, seed: int) -> Path:
-    return folder / f"seed-{seed}"
-
-
 def train_seeds(
     settings: Settings,
     blueprint: StoredAgent,
@@ -77,12 +73,14 @@ def train_seeds(
 
     A seed that has finished is never trained again. Dask restarts one whose worker is lost.
     """
-    homes = {seed: seed_folder(folder, seed) for seed in range(settings.seed, settings.seed + seeds)}
     failures = []
     with _executor(scheduler, workers or min(seeds, os.cpu_count() or 1)) as executor:
         record = open_run(folder, settings, blueprint, resume, seeds)
+        homes = seed_folders(folder, record)
         running = {
-            executor.submit(_train_seed, replace(settings, seed=seed), blueprint, None if scheduler else home): seed
+            executor.submit(
+                _train_seed, replace(settings, seed=seed), blueprint, None if scheduler else home
+            ): seed
             for seed, home in homes.items()
             if not (read_run(home) or {}).get("finished")
         }
@@ -96,7 +94,9 @@ def train_seeds(
                 except Exception as error:  # the other seeds are still worth finishing
                     failures.append(f"seed {seed}: {type(error).__name__}: {error}")
                 else:
-                    for name in sorted(files, key=lambda name: name == RUN_FILE):  # the record says "finished"
+                    for name in sorted(
+                        files, key=lambda name: name == RUN_FILE
+                    ):  # the record says "finished"
                         write_bytes(homes[seed] / name, files[name])
             if progress:
                 begun = [run for run in map(read_run, homes.values()) if run and run["curve"]]

@@ -33,18 +33,29 @@ def saved_settings(record: dict[str, Any]) -> Settings:
     return Settings(**record["settings"] | {"hidden": tuple(record["settings"]["hidden"])})
 
 
-def open_run(folder: Path, settings: Settings, blueprint: StoredAgent, resume: bool, seeds: int = 1) -> dict[str, Any]:
-    """The record of a new run in an empty folder or, with `resume`, of the same run begun earlier."""
+def open_run(
+    folder: Path, settings: Settings, blueprint: StoredAgent, resume: bool, seeds: int = 0
+) -> dict[str, Any]:
+    """The record of a new run in an empty folder or, with `resume`, of the same run begun earlier.
+
+    `seeds` counts the folders `seed-K` that it holds; a run that trains in place has none.
+    """
     wanted: dict[str, Any] = json.loads(
-        json.dumps({"settings": asdict(settings), "seeds": seeds, "scenario": blueprint.spec.trained_on.model_dump()})
+        json.dumps(
+            {"settings": asdict(settings), "seeds": seeds, "scenario": blueprint.spec.trained_on.model_dump()}
+        )
     )
     if resume and (record := read_run(folder)):
         changed = [key for key, value in wanted["settings"].items() if record["settings"].get(key) != value]
         if changed := changed or [key for key in ("seeds", "scenario") if record[key] != wanted[key]]:
-            raise ValueError(f"{folder}: cannot resume, the run was started with another {', '.join(changed)}")
+            raise ValueError(
+                f"{folder}: cannot resume, the run was started with another {', '.join(changed)}"
+            )
         return record
     if folder.exists() and any(not path.name.startswith(".partial-") for path in folder.iterdir()):
-        advice = "go on with --resume, or choose another --out" if read_run(folder) else "choose another --out"
+        advice = (
+            "go on with --resume, or choose another --out" if read_run(folder) else "choose another --out"
+        )
         raise FileExistsError(f"{folder} is not empty; {advice}")
     versions = {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES}
     record = header("run", RUN_VERSION) | wanted | {"versions": versions, "curve": [], "finished": False}
@@ -55,3 +66,9 @@ def open_run(folder: Path, settings: Settings, blueprint: StoredAgent, resume: b
 def best_error(record: dict[str, Any]) -> float:
     """The mean error, in degrees, of the run's best validation."""
     return min((point["mean_error_deg"] for point in record["curve"]), default=float("inf"))
+
+
+def seed_folders(folder: Path, record: dict[str, Any]) -> dict[int, Path]:
+    """Where each seed of a run of several is kept."""
+    first = record["settings"]["seed"]
+    return {seed: folder / f"seed-{seed}" for seed in range(first, first + record["seeds"])}

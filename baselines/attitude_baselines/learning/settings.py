@@ -68,7 +68,10 @@ class Settings:
         """With every default filled in and every value checked."""
         sheet = DataSheet.of(self.scenario)
         slowness = DataSheet.of("paper").dt / (sheet.dt * sheet.pace)
-        defaults = _DEFAULTS[self.algo] | {"gamma": 1 - 0.02 / slowness, "episode_steps": round(400 * slowness)}
+        defaults: dict[str, Any] = _DEFAULTS[self.algo] | {
+            "gamma": 1 - 0.02 / slowness,
+            "episode_steps": round(400 * slowness),
+        }
         done = replace(self, **{key: value for key, value in defaults.items() if getattr(self, key) is None})
         for key in ("steps", "episode_steps", "validations", "validation_episodes"):
             whole_number(key, getattr(done, key), 1)
@@ -94,7 +97,9 @@ class Settings:
                 stored = read_agent(locate(self.base))
                 base, weights = stored.spec, {f"base.{key}": value for key, value in stored.weights.items()}
             else:
-                raise ValueError("an agent stores its base without pickle, so the base cannot be an SB3 zip file")
+                raise ValueError(
+                    "an agent stores its base without pickle, so the base cannot be an SB3 zip file"
+                )
             residual = ResidualSpec(base=base, scale=self.scale, gate=self.gate)
         spec = AgentSpec(
             observation=self.observation,

@@ -51,7 +51,9 @@ class StoredAgent:
     """`0.weight`, `0.bias`, `1.weight`, …; those of a learned base start with `base.`."""
 
     def base_weights(self) -> dict[str, Array]:
-        return {key.removeprefix("base."): value for key, value in self.weights.items() if key.startswith("base.")}
+        return {
+            key.removeprefix("base."): value for key, value in self.weights.items() if key.startswith("base.")
+        }
 
 
 def _checksum(weights: dict[str, Array]) -> Array:
@@ -60,7 +62,9 @@ def _checksum(weights: dict[str, Array]) -> Array:
 
 
 def write_agent(folder: Path, agent: StoredAgent) -> None:
-    write_bytes(folder / WEIGHTS_FILE, safetensors.numpy.save(agent.weights | {_CHECKSUM: _checksum(agent.weights)}))
+    write_bytes(
+        folder / WEIGHTS_FILE, safetensors.numpy.save(agent.weights | {_CHECKSUM: _checksum(agent.weights)})
+    )
     write_json(folder / SPEC_FILE, header("agent", AGENT_VERSION) | agent.spec.model_dump())
 
 

@@ -45,7 +45,9 @@ def train(
             if isinstance(model, OffPolicyAlgorithm):
                 model.load_replay_buffer(folder / REPLAY_BUFFER, truncate_last_traj=False)
         except Exception as error:  # unpickling can raise anything
-            raise ValueError(f"{folder}: damaged checkpoint ({error}); delete {CHECKPOINT} to start over") from None
+            raise ValueError(
+                f"{folder}: damaged checkpoint ({error}); delete {CHECKPOINT} to start over"
+            ) from None
         env.seed(settings.seed + (len(record["curve"]) << 32))  # episodes that it has not seen
     else:
         model = new_model(settings, env)
@@ -53,7 +55,9 @@ def train(
 
     keeper = _Keeper(settings, blueprint, folder, record, progress)
     try:
-        model.learn(steps - model.num_timesteps, keeper, log_interval=keeper.log_interval, reset_num_timesteps=False)
+        model.learn(
+            steps - model.num_timesteps, keeper, log_interval=keeper.log_interval, reset_num_timesteps=False
+        )
         keeper.validate()
     finally:
         model.logger.close()

@@ -1,0 +1,98 @@
+"""The commands `train` and `export`."""
+
+import math
+from pathlib import Path
+from typing import Annotated
+
+import tyro
+
+from attitude_baselines.classical.catalog import CLASSICAL
+from attitude_baselines.cli.console import Json, Overwrite, ProgressBar, check_output, say, unused
+from attitude_baselines.extras import require
+from attitude_baselines.files import to_json, write_bytes
+from attitude_baselines.learning.run import best_error, read_run, saved_settings
+from attitude_baselines.learning.settings import Settings
+from attitude_baselines.learning.store import read_agent
+from attitude_baselines.loading import locate
+from attitude_gym.simulator import whole_number
+
+
+def train(
+    settings: Annotated[Settings, tyro.conf.arg(name="")],
+    out: Path | None = None,
+    resume: tyro.conf.FlagCreatePairsOff[bool] = False,
+    seeds: int | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    json: Json = False,
+) -> None:
+    """Train an agent with Stable-Baselines3, and keep the one that validates best.
+
+    Args:
+        out: The run folder, which must be new or empty. Default: runs/ALGO, or runs/ALGO-residual.
+        resume: Go on from the last checkpoint. Give the same settings, or only --out to reuse them.
+        seeds: Train this many seeds, counting up from --seed, each into its own seed-K folder.
+        workers: How many local processes train them. Default: one for each core.
+        scheduler: Train them on the Dask cluster at this address.
+    """
+    folder = out or Path("runs") / (settings.algo + ("-residual" if settings.base else ""))
+    if resume:
+        if (earlier := read_run(folder)) is None:
+            raise FileNotFoundError(f"{folder} holds no run to resume")
+        if settings == Settings():
+            settings = saved_settings(earlier)
+        seeds = seeds or earlier["seeds"] or None
+    for name, count in {"seeds": seeds, "workers": workers}.items():
+        whole_number(name, 1 if count is None else count, 1, 10_000)
+    settings = settings.completed()
+    blueprint = settings.blueprint()
+    require("train")
+    try:
+        with ProgressBar("training") as bar:
+
+            def progress(done: float, best: float) -> None:
+                bar.show(done, f", best validation error {best:.2f}°" if best < math.inf else "")
+
+            if seeds or scheduler:
+                from attitude_baselines.learning.many_seeds import train_seeds
+
+                record = train_seeds(
+                    settings,
+                    blueprint,
+                    folder,
+                    seeds or 1,
+                    resume=resume,
+                    workers=workers,
+                    scheduler=scheduler,
+                    progress=progress,
+                )
+            else:
+                from attitude_baselines.learning.training import train as train_one
+
+                record = train_one(settings, blueprint, folder, resume, progress)
+    except KeyboardInterrupt:
+        raise KeyboardInterrupt(f"; go on with: attitude-gym train --out {folder} --resume") from None
+    if json:
+        print(to_json(record), end="")
+    else:
+        print(f"{folder} holds the best agent: mean error {best_error(record):.2f}° on validation episodes")
+        say(f"next: attitude-gym compare nn-filter mekf {folder} --scenario {settings.scenario}")
+
+
+def export(agent: str, /, out: Path | None = None, overwrite: Overwrite = False) -> None:
+    """Write an agent, features included, as one ONNX graph.
+
+    Args:
+        agent: A shipped agent's name or a run folder.
+        out: The file to write. Default: AGENT.onnx, numbered if that exists.
+    """
+    if agent in CLASSICAL or not locate(agent).is_dir():
+        raise ValueError(f"{agent} cannot be exported: only agents that `attitude-gym train` wrote can")
+    stored = read_agent(locate(agent))
+    out = out or unused(locate(agent).resolve().name, ".onnx")
+    check_output(out, overwrite)
+    require("export")
+    from attitude_baselines.learning.export import to_onnx
+
+    write_bytes(out, to_onnx(stored).SerializeToString())
+    print(f"wrote {out}: (observation, memory) to (action, next_memory); start each episode with zero memory")
