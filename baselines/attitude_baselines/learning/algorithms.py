@@ -65,13 +65,16 @@ class _Falling:
 def new_model(settings: Settings, env: SB3VecEnv) -> BaseAlgorithm:
     network: dict[str, Any] = {"net_arch": list(settings.hidden)}
     if settings.algo == "ppo":
-        own: dict[str, Any] = {"n_steps": 64, "n_epochs": 4, "gae_lambda": 0.9}
+        # Credit reaches back a fifth of the discount's horizon, so it stretches with a slower vehicle.
+        credit = max(1 - 5 * (1 - (settings.gamma or 0)), 0)
+        own: dict[str, Any] = {"n_steps": 64, "n_epochs": 4, "gae_lambda": credit}
         network["log_std_init"] = -1.2
     else:
         own = {
             "buffer_size": 400_000,
             "learning_starts": min(20_000, (settings.steps or 0) // 10),
             "tau": 0.02,
+            "n_steps": 4,
         }
         if settings.algo == "sac":
             own["ent_coef"] = "auto_0.01"

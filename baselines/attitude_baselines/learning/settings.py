@@ -20,8 +20,8 @@ from attitude_gym.simulator import MAX_ENVS, whole_number
 
 _DEFAULTS: dict[str, dict[str, Any]] = {
     "ppo": {"steps": 10_000_000, "envs": 256, "batch_size": 2048, "learning_rate": 1e-3},
-    "sac": {"steps": 1_500_000, "envs": 32, "batch_size": 256, "learning_rate": 1e-3},
-    "td3": {"steps": 1_500_000, "envs": 32, "batch_size": 256, "learning_rate": 1e-3},
+    "sac": {"steps": 1_000_000, "envs": 32, "batch_size": 256, "learning_rate": 1e-3},
+    "td3": {"steps": 1_000_000, "envs": 32, "batch_size": 256, "learning_rate": 1e-3},
 }
 
 
@@ -46,7 +46,7 @@ class Settings:
     seed: int = 0
     """Seeds the network and the episodes. No two seeds share an episode."""
     steps: int | None = None
-    """Env steps in all. Default: 10 million for PPO, 1.5 million for SAC and TD3."""
+    """Env steps in all. Default: 10 million for PPO, 1 million for SAC and TD3."""
     envs: int | None = None
     """Envs stepped together. Default: 256 for PPO; 32 for SAC and TD3, which update once a step."""
     batch_size: int | None = None
