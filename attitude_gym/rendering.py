@@ -92,16 +92,21 @@ class Viewer:
         return image.reduce(_OVERSAMPLE)
 
     def _draw_body(self, pen: "_Pen", view: Rotation) -> None:
+        self._draw_pins(pen, view, near=False)
         for axis, side in itertools.product(range(3), (-1, 1)):
             facing = side * view.as_matrix()[2, axis]
             if facing > 0:
                 corners = _CORNERS[_CORNERS[:, axis] == side][[0, 1, 3, 2]] * 0.85 * self._half_sides
                 colour = _AXIS_COLOURS[axis] if side > 0 else 0.35 * _AXIS_COLOURS[axis] + 150
                 pen.polygon(_on_screen(view.apply(corners)), colour * (0.9 if facing < 0.5 else 1))
+        self._draw_pins(pen, view, near=True)
+
+    def _draw_pins(self, pen: "_Pen", view: Rotation, near: bool) -> None:
+        """One on each axis, which ends in the ghost's ring when the attitude is right."""
         for axis, tip in enumerate(view.as_matrix().T):
-            if tip[2] > 0:  # a pin, which ends in the ghost's ring when the attitude is right
+            if near == (tip[2] > 0):
                 pen.line(_on_screen(np.outer([0.85 * self._half_sides[axis], 1], tip)), _INK, 1.5)
-            pen.disc(_on_screen(tip), 3.5, _AXIS_COLOURS[axis], filled=True)
+                pen.disc(_on_screen(tip), 3.5, 0.7 * _AXIS_COLOURS[axis], filled=True)
 
     def _draw_ghost(self, pen: "_Pen", view: Rotation, near: bool) -> None:
         for edge in _EDGES:
@@ -109,7 +114,7 @@ class Viewer:
             if near == any(view.as_matrix()[2] * ends.mean(axis=0) > 0):  # on a face towards us
                 pen.line(_on_screen(view.apply(ends * self._half_sides)), _GHOST, 1.5 if near else 0.5)
         for axis, tip in enumerate(view.as_matrix().T if near else ()):
-            pen.disc(_on_screen(tip), 7, _AXIS_COLOURS[axis], filled=False)
+            pen.disc(_on_screen(tip), 7, 0.7 * _AXIS_COLOURS[axis], filled=False)
 
     def _draw_strip(
         self, pen: "_Pen", top: int, title: str, levels: Array, colours: Any, rules: dict[str, float]

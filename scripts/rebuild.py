@@ -56,8 +56,8 @@ def agents() -> None:
 def comparison() -> None:
     policies = " ".join([*CLASSICAL, *(f"{name}=runs/{name}" for name in (*SHIPPED, "ppo-raw"))])
     run(
-        f"compare {policies} --scenario all --episodes {EPISODES} --overwrite --out {RESULTS}/comparison.json "
-        f"--heatmap {RESULTS}/heatmap.png --report {RESULTS}/report.html",
+        f"compare {policies} --scenario all --episodes {EPISODES} --overwrite "
+        f"--out {RESULTS}/comparison.json --heatmap {RESULTS}/heatmap.png --report {RESULTS}/report.html",
         RESULTS / "comparison.txt",
     )
     results = read_results(RESULTS / "comparison.json")
@@ -66,7 +66,7 @@ def comparison() -> None:
 
 
 def wrong_model() -> None:
-    """A residual over `mekf` where its model is wrong, beside `mekf` with gains searched for on that scenario."""
+    """A residual over `mekf` where its model is wrong, beside `mekf` retuned for that scenario."""
     for name in ("laggy", "gusts"):
         scenario, path = load_scenario(name), RESULTS / f"residual-{name}.json"
         gains = tune("mekf", scenario)

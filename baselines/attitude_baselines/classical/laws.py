@@ -8,7 +8,7 @@ import numpy as np
 from attitude_baselines.classical.geometry import geometry_constants, tracking
 from attitude_baselines.classical.parts import CompiledLaw, check_gains
 from attitude_baselines.datasheet import DataSheet
-from attitude_gym.algebra import Mat, Vec, clamp, clip, cross, mat, norm, put, unit, vec
+from attitude_gym.algebra import TINY, Mat, Vec, clamp, clip, cross, mat, norm, put, unit, vec
 from attitude_gym.jit import Array, equation, fields, pack
 from attitude_gym.rotations import log, quat
 
@@ -57,13 +57,15 @@ class ComputedTorqueGains:
     """1/s: the closing rate asked for each radian of a small error."""
     k_rate: float = 40.0
     """1/s: how fast the body is brought to that rate."""
+    braking: float = 0.7
+    """The share of the torque left over by the disturbance that a large slew counts on to stop."""
 
     def __post_init__(self) -> None:
         check_gains(self)
 
 
 class ComputedTorque(CompiledLaw):
-    """Cancels the known dynamics and the estimated disturbance, at rates that gyro and wheels allow."""
+    """Cancels the known dynamics and the estimated disturbance, and closes no faster than it can brake."""
 
     def __init__(self, sheet: DataSheet, gains: ComputedTorqueGains | None = None) -> None:
         self.gains = gains = gains or ComputedTorqueGains()
@@ -73,6 +75,8 @@ class ComputedTorque(CompiledLaw):
             inertia=sheet.inertia,
             k_attitude=gains.k_attitude * sheet.pace,
             k_rate=gains.k_rate * sheet.pace,
+            braking=gains.braking,
+            torque_limit=sheet.torque_limit,
             fastest=0.6 * min(sheet.gyro_range, wheels_allow),
         )
         super().__init__(_computed_torque_loop, constants)
@@ -83,6 +87,16 @@ def _torque_for(inertia: Mat, rate: Vec, target_rate: Vec, target_acceleration: 
     """The torque that makes the rate error change at `closing`."""
     acceleration = target_acceleration - cross(rate, target_rate) + closing
     return inertia @ acceleration + cross(rate, inertia @ rate)
+
+
+@equation
+def _reach(direction: Vec, limit: Vec, disturbance: Vec) -> float:
+    """The largest multiple of `direction` that torque and disturbance together can give."""
+    reach = 1.0 / TINY
+    for i in range(3):
+        spare = max(limit[i] + math.copysign(1.0, direction[i]) * disturbance[i], 0.1 * limit[i])
+        reach = min(reach, spare / (abs(direction[i]) + TINY))
+    return reach
 
 
 def _pid_loop(
@@ -116,7 +130,9 @@ def _computed_torque_loop(
             constants, quat(estimate.quaternion), observations[k]
         )
         error, rate = log(offset), vec(estimate.rate)
-        speed = min(constants.k_attitude * norm(error), constants.fastest)
+        stopping = _reach(inertia @ unit(error), vec(constants.torque_limit), vec(estimate.disturbance))
+        can_stop_from = math.sqrt(2.0 * constants.braking * stopping * norm(error))
+        speed = min(constants.k_attitude * norm(error), can_stop_from, constants.fastest)
         closing = constants.k_rate * (target_rate - speed * unit(error) - rate)
         torque = _torque_for(inertia, rate, target_rate, target_acceleration, closing)
         put(torques[k], torque - vec(estimate.disturbance))

@@ -19,7 +19,7 @@ SEARCHED: dict[str, dict[str, tuple[str, ...]]] = {
         "law": ("k_c1", "k_c2", "k_d", "gamma_d"),
     },
     "mahony": {"estimator": ("k_p", "k_i", "warm_up"), "law": ("k_p", "k_d", "k_i", "integral_zone")},
-    "mekf": {"estimator": ("inertia_walk", "inertia_noise"), "law": ("k_attitude", "k_rate")},
+    "mekf": {"estimator": ("inertia_walk", "inertia_noise"), "law": ("k_attitude", "k_rate", "braking")},
 }
 JITTER_COST = 1.0
 """Degrees of mean error that are worth one unit of jitter. Without it the search ends in chatter."""

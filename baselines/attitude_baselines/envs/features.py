@@ -76,6 +76,8 @@ def with_features(env: _Env) -> _Env:
 
     On a residual env, the base's action stays at the end.
     """
+    if env.observation_space != env.unwrapped.observation_space:
+        raise ValueError("features need the env's raw observation; apply them before other wrappers")
     if isinstance(env, VectorEnv):
         spaces = cast(Box, env.single_observation_space), cast(Box, env.single_action_space)
         return VectorStageWrapper(env, Features(DataSheet.of(env), *spaces))
@@ -86,8 +88,6 @@ def with_features(env: _Env) -> _Env:
 class Features(Stage):
     def __init__(self, sheet: DataSheet, observations: Box, actions: Box) -> None:
         self._raw_size, count = sheet.layout.size, len(sheet.vectors)
-        if observations.shape[0] not in (self._raw_size, self._raw_size + 3):
-            raise ValueError("features need the env's raw observation; apply them before other wrappers")
         own = Box(-BOUND, BOUND, (SIZE,), np.float32)
         self.observation_space = widened(
             own, observations.low[self._raw_size :], observations.high[self._raw_size :]

@@ -19,8 +19,28 @@ from attitude_baselines.learning.store import StoredAgent
 from attitude_gym import AttitudeVectorEnv, load_scenario
 from attitude_gym.jit import Array
 
-ALGORITHMS: dict[str, Any] = {"ppo": PPO, "sac": SAC, "td3": TD3}
+_SATURATION_PENALTY = 0.01
 _REWARD_SCALE = 0.1  # keeps returns near the size of a fresh network's output
+
+
+class _RestrainedTD3(TD3):
+    """TD3 with a quadratic penalty on the actor's output before its tanh.
+
+    One step's torque barely moves the return, so the young critic's slope is mostly error. Plain TD3
+    follows it to full torque, where tanh has no gradient to return by. SAC's entropy guards it from this.
+    """
+
+    def _setup_model(self) -> None:
+        super()._setup_model()
+        self.actor.mu[-2].register_forward_hook(_add_penalty)
+
+
+def _add_penalty(layer: torch.nn.Module, inputs: Any, output: torch.Tensor) -> None:
+    if output.requires_grad:
+        output.register_hook(lambda slope: slope + _SATURATION_PENALTY * output.detach() / len(output))
+
+
+ALGORITHMS: dict[str, Any] = {"ppo": PPO, "sac": SAC, "td3": _RestrainedTD3}
 
 
 class _StaggeredEnv(AttitudeVectorEnv):
@@ -79,7 +99,7 @@ def new_model(settings: Settings, env: SB3VecEnv) -> BaseAlgorithm:
         if settings.algo == "sac":
             own["ent_coef"] = "auto_0.01"
         else:
-            spread = np.full(env.action_space.shape or (), 0.1)
+            spread = np.full(env.action_space.shape or (), 0.2)
             own |= {"target_policy_noise": 0.1, "action_noise": NormalActionNoise(0 * spread, spread)}
     model: BaseAlgorithm = ALGORITHMS[settings.algo](
         "MlpPolicy",

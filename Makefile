@@ -1,0 +1,42 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+# The release that the shipped agents were trained with. The package itself accepts others.
+TORCH ?= torch==2.13.0
+
+.PHONY: compare test lint wheel-check oldest-check train-install benchmark results
+
+compare: $(VENV)/.base
+	$(BIN)/attitude-gym compare
+
+train-install: $(VENV)/.dev
+
+test: $(VENV)/.dev
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+wheel-check: $(VENV)/.dev
+	bash scripts/check_install.sh $(BIN)/python wheel
+
+oldest-check: $(VENV)/.dev
+	bash scripts/check_install.sh $(BIN)/python oldest '$(TORCH)'
+
+benchmark: $(VENV)/.dev
+	$(BIN)/python scripts/benchmark.py
+
+results: $(VENV)/.dev
+	OMP_NUM_THREADS=1 $(BIN)/python scripts/rebuild.py
+
+$(VENV)/.base: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.dev: $(VENV)/.base
+	$(BIN)/pip install --quiet '$(TORCH)'
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@

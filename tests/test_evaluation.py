@@ -1,0 +1,146 @@
+import json
+import subprocess
+import sys
+import tracemalloc
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from helpers import ROOT, calm
+from scipy import stats
+
+from attitude_baselines import POLICIES, compare, extras, load_policy
+from attitude_baselines.evaluation.rollout import rollout
+from attitude_baselines.evaluation.statistics import bootstrap, paired
+from attitude_gym import SCENARIOS, load_scenario
+
+QUICK = ["--scenario", "quick.toml", "--episodes", 4]
+
+
+@pytest.fixture(autouse=True)
+def quick_scenario(in_a_scratch_folder):
+    Path("quick.toml").write_text('version = 1\nextends = "random"\nduration = 6')
+
+
+class Constant:
+    def __init__(self, action):
+        self.action = action
+
+    def predict(self, observation, state=None, episode_start=None, deterministic=True):
+        return np.tile(self.action, (len(observation), 1)), None
+
+
+def test_metrics_are_those_of_a_plain_gym_loop():
+    scenario = load_scenario("quick.toml")
+    env, policy, state, steps = (
+        gym.make("AttitudeTracking-v0", scenario=scenario),
+        load_policy("nn-filter", scenario),
+        None,
+        [],
+    )
+    observation, _ = env.reset(seed=12)
+    for _ in range(600):
+        action, state = policy.predict(observation, state)
+        observation, *_, info = env.step(action)
+        steps.append((info["attitude_error"], info["rate_error"], *action))
+    errors, rates, actions = np.array(steps)[:, 0], np.array(steps)[:, 1], np.array(steps)[:, 2:]
+    flown = rollout(policy, scenario, range(10, 14), trajectories=True)
+    expected = {
+        "mean_error": errors.mean(),
+        "steady_rms": np.sqrt(np.mean(errors[399:] ** 2)),
+        "settling_time": 0.01 * (np.flatnonzero(errors > np.radians(10))[-1] + 2),
+        "rate_error": rates.mean(),
+        "jitter": np.sqrt(np.mean(np.diff(actions, axis=0) ** 2)),
+    }
+    assert {key: flown.metrics[key][2] for key in expected} == pytest.approx(expected)
+    np.testing.assert_allclose(flown.errors[2, 1:], errors, rtol=1e-6)
+
+
+def test_a_terminated_episode_counts_as_180_degrees():
+    scenario = calm(duration=10, start={"rate": 0})
+    flown = rollout(Constant([0, 0, 0.9]), scenario, [0], trajectories=True)
+    assert np.all(flown.errors[0, 117:] == np.float32(np.pi)) and flown.errors[0, :117].min() < 3
+    assert flown.metrics["failed"][0] and flown.metrics["steady_rms"][0] == pytest.approx(np.pi)
+    assert flown.metrics["settling_time"][0] == 10 and "estimation_rms" not in flown.metrics
+
+
+def test_memory_does_not_grow_with_the_length_of_episodes():
+    def peak(duration):
+        scenario = load_scenario("random", duration=duration)
+        tracemalloc.start()
+        rollout(load_policy("nn-filter", scenario), scenario, range(200))
+        size = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return size
+
+    peak(1)
+    assert peak(20) < 1.1 * peak(2)
+
+
+def test_intervals_match_theory_and_differences_are_paired():
+    values = np.random.default_rng(0).normal(5, 1, 400)
+    figure = bootstrap(np.mean, values)
+    np.testing.assert_allclose(
+        [figure["low"], figure["high"]],
+        stats.norm.interval(0.95, values.mean(), stats.sem(values)),
+        atol=0.015,
+    )
+    difference = paired({"mean_error": values + np.radians(1)}, {"mean_error": values})["mean_error_deg"]
+    assert difference == pytest.approx({"value": 1, "low": 1, "high": 1})
+
+
+def test_compare_takes_objects_and_one_episode():
+    row = compare({"idle": Constant([0, 0, 0])}, "quick.toml", episodes=1)["rows"][0]
+    assert row["failures"]["count"] == 1 and row["metrics"]["jitter"] == {
+        "value": 0,
+        "low": None,
+        "high": None,
+    }
+
+
+def test_compare_prints_stores_and_reloads(cli, refused):
+    table = cli("compare", *QUICK, "--out", "r.json", "--plot", "p.png", "--heatmap", "h.svg")
+    assert all(f"\n{name} " in table for name in POLICIES)
+    assert cli("compare", "--load", "r.json") == table
+    assert Path("p.png").read_bytes().startswith(b"\x89PNG") and "<svg" in Path("h.svg").read_text(
+        encoding="utf-8"
+    )
+    stored = json.loads(Path("r.json").read_text())
+    assert json.loads(cli("evaluate", "mekf", *QUICK, "--json"))["rows"] == [
+        stored["rows"][POLICIES.index("mekf")]
+    ]
+    assert "--overwrite" in refused("compare", *QUICK, "--out", "r.json")
+    Path("r.json").write_text(json.dumps(stored | {"version": 2}))
+    assert "newer" in refused("compare", "--load", "r.json")
+
+
+def test_all_scenarios_give_a_matrix_that_marks_the_other_vehicle(cli):
+    text = cli("compare", "ppo", "--scenario", "all", "--episodes", 2)
+    matrix = text[text.index("policy × scenario") :]
+    assert all(name in matrix for name in SCENARIOS) and "† ppo was trained on random" in text
+
+
+def test_users_text_stays_text(cli):
+    label = "_<script>[bold]$x^$"
+    assert label in cli("compare", f"{label}=mahony", *QUICK, "--report", "r.html")
+    page = Path("r.html").read_text(encoding="utf-8")
+    assert "<script" not in page and "&lt;script&gt;" in page
+    assert "http" not in page.split("base64")[0] and 'src="data:image/png' in page
+
+
+def test_errors_name_the_cause(refused, monkeypatch):
+    assert all(name in refused("evaluate", "pp0") for name in POLICIES)
+    assert "cubesat" in refused("evaluate", "ppo", "--scenario", "moon")
+    assert "episodes" in refused("evaluate", "ppo", "--episodes", 0)
+    assert ".png" in refused("evaluate", "ppo", "--plot", "x.doc")
+    monkeypatch.setattr(extras, "find_spec", lambda name: None)
+    assert "pip install '.[train]'" in refused("train")
+    assert "pip install '.[export]'" in refused("export", "ppo")
+
+
+@pytest.mark.parametrize("script", ["evaluate", "compare", "train"])
+def test_scripts_are_the_commands(script):
+    assert "--scenario" in subprocess.check_output(
+        [sys.executable, ROOT / "scripts" / f"{script}.py", "--help"], text=True
+    )

@@ -1,0 +1,64 @@
+from pathlib import Path
+
+import numpy as np
+import onnxruntime
+import pytest
+from helpers import flight
+
+from attitude_baselines import load_policy
+from attitude_baselines.evaluation.rollout import rollout
+from attitude_gym import load_scenario
+
+
+class Runtime:
+    def __init__(self, path):
+        options = onnxruntime.SessionOptions()
+        options.intra_op_num_threads = 1
+        self.session = onnxruntime.InferenceSession(path, options, providers=["CPUExecutionProvider"])
+
+    def predict(self, observation, state=None, episode_start=None, deterministic=True):
+        if state is None:
+            state = np.zeros((len(observation), self.session.get_inputs()[1].shape[1]), np.float32)
+        return self.session.run(["action", "next_memory"], {"observation": observation, "memory": state})
+
+
+@pytest.mark.parametrize(("name", "scenario"), [("ppo", "random"), ("sac", "dropouts")])
+def test_the_graph_alone_scores_as_the_agent_does(cli, name, scenario):
+    cli("export", name)
+    scenario = load_scenario(scenario, duration=20)
+    exported, own = (
+        rollout(policy, scenario, range(8)).metrics
+        for policy in (Runtime(f"{name}.onnx"), load_policy(name, scenario))
+    )
+    for metric in ("mean_error", "steady_rms", "jitter"):
+        np.testing.assert_allclose(exported[metric], own[metric], rtol=5e-3)
+
+
+@pytest.mark.parametrize(("observation", "frames"), [("raw", 1), ("raw", 3), ("features", 2)])
+def test_raw_and_stacked_agents(cli, observation, frames):
+    Path("short.toml").write_text('version = 1\nextends = "random"\nduration = 0.3')
+    cli(
+        "train",
+        "--scenario",
+        "short.toml",
+        "--algo",
+        "sac",
+        "--steps",
+        64,
+        "--validations",
+        1,
+        "--observation",
+        observation,
+        "--frames",
+        frames,
+    )
+    cli("export", "runs/sac")
+    runtime, state, scenario = Runtime("sac.onnx"), None, load_scenario("short.toml")
+    for moment in flight(load_policy("runs/sac", scenario), scenario, range(3)):
+        action, state = runtime.predict(moment.observation, state)
+        np.testing.assert_allclose(action, moment.action, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["ppo-residual", "mekf"])
+def test_what_cannot_be_exported_whole_is_refused(refused, name):
+    assert "cannot be exported" in refused("export", name) and not list(Path().iterdir())

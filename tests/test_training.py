@@ -1,0 +1,154 @@
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import THREE_VECTORS
+
+from attitude_baselines import load_policy
+from attitude_baselines.learning.agent import Agent
+from attitude_baselines.learning.algorithms import new_model, trained, training_env
+from attitude_baselines.learning.run import read_run
+from attitude_baselines.learning.settings import Settings
+from attitude_baselines.learning.store import read_agent, write_agent
+from attitude_baselines.loading import SHIPPED_FOLDER
+from attitude_gym import load_scenario
+
+TINY = ["--scenario", "short.toml", "--envs", 8, "--batch-size", 128, "--validation-episodes", 2]
+
+
+@pytest.fixture(autouse=True)
+def short_scenario(in_a_scratch_folder):
+    Path("short.toml").write_text('version = 1\nextends = "random"\nduration = 3\nsteady_from = 2')
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {"algo": "sac", "observation": "raw", "frames": 3},
+        {"algo": "td3", "base": "mahony", "gate": False, "scale": 0.3},
+        {"base": "ppo", "hidden": (16,)},
+    ],
+    ids=str,
+)
+def test_a_stored_agent_acts_as_its_sb3_model_did(changes):
+    settings = Settings(**changes, envs=4, steps=512, batch_size=64).completed()
+    blueprint = settings.blueprint()
+    env = training_env(settings, blueprint)
+    model = new_model(settings, env).learn(512)
+    write_agent(Path("agent"), trained(model, blueprint))
+    agent, state, inner = load_policy("agent", "random"), None, env.env.unwrapped
+    assert isinstance(agent, Agent)
+    seen = env.reset()
+    for _ in range(30):
+        action, state = agent.predict(inner._observations, state)
+        seen, _, dones, _ = env.step(model.predict(seen, deterministic=True)[0])
+        assert not dones.any()
+        np.testing.assert_allclose(action, inner._observations[:, inner.layout.last_action], atol=1e-5)
+
+
+def test_the_default_ppo_learns_and_a_fresh_process_reproduces_its_score(cli, refused):
+    record = json.loads(
+        cli("train", "--scenario", "short.toml", "--steps", 600_000, "--validations", 2, "--json")
+    )
+    assert record["finished"] and record["settings"]["gamma"] == 0.98 and "torch" in record["versions"]
+    assert record["curve"][-1]["steady_rms_deg"] < 10
+    assert list(Path("runs/ppo/tensorboard").glob("events.*")) and not list(Path("runs/ppo").glob("*.zip"))
+    command = ["evaluate", "runs/ppo", "--scenario", "short.toml", "--episodes", "5", "--json"]
+    assert subprocess.check_output([sys.executable, "-m", "attitude_baselines", *command], text=True) == cli(
+        *command
+    )
+
+    before = Path("runs/ppo/agent.safetensors").read_bytes()
+    assert "--resume" in refused("train")
+    assert "another steps" in refused(
+        "train", "--scenario", "short.toml", "--steps", 5, "--validations", 2, "--resume"
+    )
+    cli("train", "--resume")
+    assert Path("runs/ppo/agent.safetensors").read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    ("algo", "steps", "stop"), [("ppo", 60_000, signal.SIGINT), ("sac", 4000, signal.SIGKILL)]
+)
+def test_it_resumes_from_the_last_checkpoint(cli, algo, steps, stop):
+    flags = map(str, [*TINY, "--algo", algo, "--steps", steps, "--validations", 8, "--out", "run"])
+    process = subprocess.Popen(
+        [sys.executable, "-m", "attitude_baselines", "train", *flags],
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    while not Path("run/checkpoint.zip").exists():
+        assert process.poll() is None, process.stderr.read()
+        time.sleep(0.01)
+    process.send_signal(stop)
+    message = process.communicate()[1]
+    assert "Traceback" not in message and ("--resume" in message or stop == signal.SIGKILL)
+    earlier = read_run(Path("run"))
+    assert not earlier["finished"]
+    curve = json.loads(cli("train", "--out", "run", "--resume", "--json"))["curve"]
+    assert curve[: len(earlier["curve"])] == earlier["curve"]
+    assert len(curve) <= 9 and curve[-1]["steps"] >= steps
+
+
+def test_seeds_on_local_processes(cli):
+    record = json.loads(
+        cli("train", *TINY, "--steps", 2048, "--validations", 2, "--seeds", 2, "--seed", 3, "--json")
+    )
+    errors = {
+        seed: min(point["mean_error_deg"] for point in read_run(Path(f"runs/ppo/seed-{seed}"))["curve"])
+        for seed in (3, 4)
+    }
+    assert record["best_seed"] == min(errors, key=errors.get) and errors[3] != errors[4]
+    results = json.loads(
+        cli(
+            "compare", "runs/ppo", "--scenario", "short.toml", "--episodes", 3, "--json", "--report", "r.html"
+        )
+    )
+    row = results["rows"][0]
+    assert (
+        row["training_seeds"]["mean_error_deg"]["each"][record["best_seed"] - 3]
+        == row["metrics"]["mean_error_deg"]["value"]
+    )
+    assert "Learning curves" in Path("r.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [["--steps", 0], ["--gamma", 2], ["--base", "nobody"], ["--seeds", 0], ["--scenario", "x"], ["--resume"]],
+)
+def test_bad_settings_leave_no_folder(refused, flags):
+    assert "error" in refused("train", *flags) and not os.path.exists("runs")
+
+
+@pytest.mark.parametrize(
+    ("file", "damage", "message"),
+    [
+        ("agent.safetensors", lambda data: data[:-100], "damaged"),
+        ("agent.safetensors", lambda data: data[:5000] + bytes([data[5000] ^ 1]) + data[5001:], "checksum"),
+        ("agent.json", lambda data: data[:50], "not valid JSON"),
+        ("agent.json", lambda data: b"[]", "not an attitude-gym agent"),
+        ("agent.json", lambda data: data.replace(b'"version": 1', b'"version": 2', 1), "newer attitude-gym"),
+        ("agent.json", lambda data: data.replace(b'"tanh"', b'"elu"'), "damaged, activation"),
+        ("agent.json", lambda data: data.replace(b'"frames": 1', b'"frames": 2'), "do not fit"),
+    ],
+)
+def test_a_damaged_or_newer_agent_gets_a_clear_error(refused, file, damage, message):
+    path = Path(shutil.copytree(SHIPPED_FOLDER / "ppo", "agent"), file)
+    path.write_bytes(damage(path.read_bytes()))
+    assert message in refused("evaluate", "agent")
+
+
+def test_a_raw_agent_refuses_other_sensors(cli):
+    cli("train", *TINY, "--steps", 512, "--observation", "raw")
+    assert read_agent(Path("runs/ppo")).spec.observation == "raw"
+    with pytest.raises(ValueError, match="vector sensors; it cannot run"):
+        load_policy("runs/ppo", load_scenario("random", vectors=THREE_VECTORS))
