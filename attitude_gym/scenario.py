@@ -155,6 +155,12 @@ class Reference(Section):
     slew_time: PositiveSize = constant(5.0)
     dwell_time: Size = constant(5.0)
 
+    @model_validator(mode="after")
+    def _kind_is_plain(self) -> Self:
+        if "kind" not in self.model_fields_set and self.model_fields_set - {"attitude"}:
+            raise ValueError('kind: missing; these keys need "sinusoid" or "slews"')
+        return self
+
     @property
     def peak_rate(self) -> float:
         """A bound on Ω_d for any axis."""

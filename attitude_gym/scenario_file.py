@@ -53,9 +53,11 @@ def _read(path: Path) -> Scenario:
     except (OSError, ValueError, RecursionError) as error:
         raise ScenarioError(f"{path}: not readable as TOML: {error}") from None
     version = table.get("version")
-    if version is None:
-        raise ScenarioError(f"{path}: version: missing; start the file with `version = {FORMAT_VERSION}`")
-    if type(version) is not int or version != FORMAT_VERSION:
+    if type(version) is not int:
+        raise ScenarioError(
+            f"{path}: version: missing, or no integer; start the file with `version = {FORMAT_VERSION}`"
+        )
+    if version != FORMAT_VERSION:
         raise ScenarioError(
             f"{path}: version: this release reads version {FORMAT_VERSION}, got {version!r}; "
             "a newer file needs a newer attitude-gym"

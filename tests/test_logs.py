@@ -97,7 +97,7 @@ UNITS = {"gyro_unit": "rad/s", "acc_unit": "m/s2", "time_unit": "s"}
         (table().replace("\n0.", "\n2024-01-01 10:00:00."), "--rate", {"rate": 100}),
         (table([]), "--columns", {"columns": SHORT_NAMES, **UNITS}),
         (table([list("abcdefghij")]), "--columns", {"columns": SHORT_NAMES, **UNITS}),
-        (table(separator=";", mark=",").replace("\n0,01;", "\n0.000,01;"), "--decimal", {"decimal": "comma"}),
+        (table(separator=";", mark=",").replace("\n0,01;", "\n0.01;"), "--decimal", {"decimal": "comma"}),
     ],
     ids=range(8),
 )
@@ -105,6 +105,14 @@ def test_what_is_ambiguous_names_the_flag_that_settles_it(text, flag, settled):
     with pytest.raises(ValueError, match=flag):
         read(text)
     assert_clean(read(text, **settled))
+
+
+def test_thousands_and_a_magnetometer_that_starts_late():
+    data = np.column_stack([1234.5 + np.arange(30), DATA[:, 1:]])
+    grouped = table(data=data, separator=";", mark=",").replace("\n1", "\n1.")
+    assert read(grouped, decimal="comma").time[1] == 1235.5
+    late = read(with_lines("-0.01,1,2,3,4,5,6,,,\n", at=1))
+    assert late.gyro[0].tolist() == [1, 2, 3] and not late.mag[0].any()
 
 
 def test_a_quaternions_order_is_never_guessed():

@@ -75,6 +75,14 @@ def test_a_windows_file_reads_like_a_clean_one(encoding):
         (HEAD + "[actuator]\ndelay = 1", "actuator.delay: the limit is 32"),
         (HEAD + '[reference]\nkind = "spin"', "reference.kind: .* 'slews'"),
         (HEAD + "[start]\nattitude = [1, 1, 0, 0]", "start.attitude: a quaternion has length 1"),
+        (
+            'version = 1\nextends = "cubesat"\n[actuator]\ninitial_momentum = 1',
+            "actuator.initial_momentum: is above",
+        ),
+        (
+            "version = 1\nbody.inertia = 1\nactuator.torque_limit = 1\nvectors = []\nreference.slew_time = 3",
+            "reference.kind: missing",
+        ),
         ("version = 1", "body: missing"),
         ("dt = 1", "version: missing"),
         ("version = 2", "version: .* newer"),

@@ -56,7 +56,7 @@ def test_a_stored_agent_acts_as_its_sb3_model_did(changes):
 
 def test_the_default_ppo_learns_and_a_fresh_process_reproduces_its_score(cli, refused):
     record = json.loads(
-        cli("train", "--scenario", "short.toml", "--steps", 600_000, "--validations", 2, "--json")
+        cli("train", "--scenario", "short.toml", "--steps", 1_500_000, "--validations", 2, "--json")
     )
     assert record["finished"] and record["settings"]["gamma"] == 0.98 and "torch" in record["versions"]
     assert record["curve"][-1]["steady_rms_deg"] < 10

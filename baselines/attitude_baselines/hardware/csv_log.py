@@ -19,6 +19,12 @@ _SEPARATORS = ("\t", ";", "|", ",", " ")  # a comma comes late, since it may be 
 _LEAST_COLUMNS = 9
 _HEAD_LINES, _CHUNK_LINES, _LONGEST_LINE = 1000, 20_000, 100_000
 _MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--"}
+_MISSING |= {"#div/0!", "#value!", "#num!", "#ref!"}
+_COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+!)")
+_GROUPED = {
+    "point": re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
+    "comma": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
+}
 _NUMERIC = re.compile(r"[-+\N{MINUS SIGN}]?[.,]?\d[\d.,]*(e[-+]?\d+)?", re.IGNORECASE)
 
 
@@ -29,7 +35,9 @@ def read_csv(path: Path, given: LogFormat) -> Log:
         lines = _lines(file)
         head = list(itertools.islice(lines, _HEAD_LINES))
         first, separator = _find_data(head)
-        header = _header_rows(head[:first], separator, len(_split(head[first], separator)))
+        rows = _header_rows(head[:first], separator, len(_split(head[first], separator)))
+        header = [_split(head[index], separator) for index in rows]
+        first = rows[-1] + 1 if rows else first  # the first rows of data may have empty cells
         if given.columns is None and not header:
             raise ValueError(
                 "has no header; name the columns with --columns, such as t,gx,gy,gz,ax,ay,az,mx,my,mz"
@@ -69,18 +77,18 @@ def _find_data(head: Sequence[str]) -> tuple[int, str]:
         for separator in _SEPARATORS:
             cells = _split(line, separator)
             numbers = sum(bool(_NUMERIC.fullmatch(cell)) for cell in cells)
-            if numbers >= _LEAST_COLUMNS and not line.lstrip().startswith("#"):
+            if numbers >= _LEAST_COLUMNS and not _COMMENT.match(line):
                 return index, separator
     raise ValueError(
-        f"found no row of at least {_LEAST_COLUMNS} numbers (gyro, accelerometer and magnetometer) "
-        f"in its first {_HEAD_LINES} lines"
+        f"found no row of at least {_LEAST_COLUMNS} plain numbers, such as -1.5, in its first "
+        f"{_HEAD_LINES} lines; a log needs gyro, accelerometer and magnetometer"
     )
 
 
-def _header_rows(above: Sequence[str], separator: str, width: int) -> list[list[str]]:
-    """The last rows of words that span the table, as a title does not."""
+def _header_rows(above: Sequence[str], separator: str, width: int) -> list[int]:
+    """Where the last rows of words are that span the table, as a title does not."""
     rows = []
-    for line in above:
+    for index, line in enumerate(above):
         cells = _split(line, separator)
         words = [cell for cell in cells if cell.lower() not in _MISSING and not _NUMERIC.fullmatch(cell)]
         if (
@@ -88,7 +96,7 @@ def _header_rows(above: Sequence[str], separator: str, width: int) -> list[list[
             and len(cells) >= min(width, _LEAST_COLUMNS) - 2
             and (separator != " " or len(cells) == width)
         ):
-            rows.append(cells)
+            rows.append(index)
     return rows[-3:]
 
 
@@ -137,7 +145,10 @@ class _Parser:
             with warnings.catch_warnings(action="ignore"):  # of a chunk with no rows
                 rows = (text.replace(",", ".") if "," in marks else text).split("\n")
                 values = np.loadtxt(
-                    rows, delimiter=None if self._separator == " " else self._separator, ndmin=2
+                    rows,
+                    delimiter=None if self._separator == " " else self._separator,
+                    ndmin=2,
+                    comments=None,
                 )
         except ValueError:
             return None
@@ -150,7 +161,7 @@ class _Parser:
         rows = []
         for number, line in enumerate(lines, first):
             cells = _split(line, self._separator)
-            if not any(cells) or line.lstrip().startswith("#") or cells in self._header:
+            if not any(cells) or _COMMENT.match(line) or cells in self._header:
                 continue
             if any(cells[self._width :]):
                 raise ValueError(
@@ -166,7 +177,8 @@ class _Parser:
     def _number(self, cell: str, line: int) -> float:
         text = cell.replace("\N{MINUS SIGN}", "-")
         if self._decimal:
-            text = text.replace("," if self._decimal == "point" else ".", "")
+            if _GROUPED[self._decimal].fullmatch(text):
+                text = text.replace("," if self._decimal == "point" else ".", "")
         else:
             for mark in ".,":
                 if mark in text and _NUMERIC.fullmatch(text):
