@@ -4,12 +4,13 @@ BIN = $(VENV)/bin
 # The release that the shipped agents were trained with. The package itself accepts others.
 TORCH ?= torch==2.13.0
 
-.PHONY: compare test lint wheel-check oldest-check train-install benchmark results
+.PHONY: compare train test lint wheel-check oldest-check benchmark results
 
 compare: $(VENV)/.base
 	$(BIN)/attitude-gym compare
 
-train-install: $(VENV)/.dev
+train: $(VENV)/.dev
+	$(BIN)/attitude-gym train
 
 test: $(VENV)/.dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile

@@ -88,14 +88,22 @@ overload(select, strict=False, jit_options={"forceinline": True, **OPTIONS})(
 
 
 @equation
+def _three(start: int) -> tuple[np.uintp, np.uintp, np.uintp]:
+    """Unsigned indices, which spare Numba its check for counting from the end."""
+    return np.uintp(start), np.uintp(start + 1), np.uintp(start + 2)
+
+
+@equation
 def vec(array: Array, start: int = 0) -> Vec:
     """Three numbers of an array. The factor widens float32."""
-    return Vec(1.0 * array[start], 1.0 * array[start + 1], 1.0 * array[start + 2])
+    x, y, z = _three(start)
+    return Vec(1.0 * array[x], 1.0 * array[y], 1.0 * array[z])
 
 
 @equation
 def put(array: Array, v: Vec, start: int = 0) -> None:
-    array[start], array[start + 1], array[start + 2] = v
+    x, y, z = _three(start)
+    array[x], array[y], array[z] = v
 
 
 @equation

@@ -54,7 +54,7 @@ class AttitudeEnv(gym.Env[Array, Array]):
             max_episode_steps = _limit_given_to_make(type(self))
         self.simulator = Simulator(self.scenario, 1, max_episode_steps)
         self.viewer = make_viewer(self.scenario, render_mode)
-        self._observations, self._outcomes = self.simulator.new_report()
+        self._report = self.simulator.new_report()
         self._started = False
 
     def reset(
@@ -67,22 +67,21 @@ class AttitudeEnv(gym.Env[Array, Array]):
         elif not self._started:
             self.simulator.seed(slots, self.np_random.integers(2**64, size=1, dtype=np.uint64))
         self._started = True
-        self.simulator.reset(slots, self._observations, self._outcomes)
-        observation, _, _, _, info = self._report()
+        self.simulator.reset(slots, self._report)
+        observation, _, _, _, info = self._result()
         return observation, info
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         if not self._started:
             raise gym.error.ResetNeeded("call reset before step")
-        self.simulator.step(action, (3,), self._observations, self._outcomes)
-        return self._report()
+        self.simulator.step(action, (3,), self._report)
+        return self._result()
 
-    def _report(self) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+    def _result(self) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        observations, rewards, terminated, truncated, infos = self._report
         if self.viewer is not None:
-            self.viewer.record(self.simulator.bodies[0], self._outcomes[0])
-        reward, terminated, truncated, attitude_error, rate_error, attitude, rate, desired = (
-            self._outcomes.item()
-        )
+            self.viewer.record(self.simulator.bodies[0], infos[0])
+        attitude_error, rate_error, attitude, rate, desired = infos.item()
         info = {
             "attitude_error": attitude_error,
             "rate_error": rate_error,
@@ -90,7 +89,7 @@ class AttitudeEnv(gym.Env[Array, Array]):
             "angular_velocity": rate.copy(),
             "desired_quaternion": desired.copy(),
         }
-        return self._observations[0].copy(), reward, terminated, truncated, info
+        return observations[0].copy(), rewards.item(), terminated.item(), truncated.item(), info
 
     def render(self) -> Any:
         return None if self.viewer is None else self.viewer.render()

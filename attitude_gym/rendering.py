@@ -36,12 +36,12 @@ class Viewer:
         self._step = 0
         self._attitudes = np.array([[1.0, 0, 0, 0]] * 2)
 
-    def record(self, body: Record, outcome: Record) -> None:
+    def record(self, body: Record, info: Record) -> None:
         self._step = int(body["steps"])
         if self._step == 0:
             self._history.clear()
-        self._history.append((math.degrees(outcome["attitude_error"]), *body["last_action"]))
-        self._attitudes = np.array([outcome["quaternion"], outcome["desired_quaternion"]])
+        self._history.append((math.degrees(info["attitude_error"]), *body["last_action"]))
+        self._attitudes = np.array([info["quaternion"], info["desired_quaternion"]])
         if self._wants_window and self._step % max(round(0.04 / self._dt), 1) == 0:
             self.render()
 

@@ -23,7 +23,7 @@ from attitude_gym.algebra import (
 )
 from attitude_gym.jit import Array, equation
 
-SMALL_TURN = 0.2
+SMALL_TURN = 0.4
 """rad. Under this, the series in `exp_small` is exact to rounding."""
 
 
@@ -82,8 +82,8 @@ def to_body(q: Quat, inertial_vector: Vec) -> Vec:
 def exp_small(rotation: Vec) -> Quat:
     """`exp` by its series, which needs no root, division or sine."""
     h2 = 0.25 * dot(rotation, rotation)
-    cos = 1.0 + h2 * (-1 / 2 + h2 * (1 / 24 + h2 * (-1 / 720 + h2 * (1 / 40320))))
-    sinc = 1.0 + h2 * (-1 / 6 + h2 * (1 / 120 + h2 * (-1 / 5040 + h2 * (1 / 362880))))
+    cos = 1.0 + h2 * (-1 / 2 + h2 * (1 / 24 + h2 * (-1 / 720 + h2 * (1 / 40320 - h2 * (1 / 3628800)))))
+    sinc = 1.0 + h2 * (-1 / 6 + h2 * (1 / 120 + h2 * (-1 / 5040 + h2 * (1 / 362880 - h2 * (1 / 39916800)))))
     return Quat(cos, 0.5 * sinc * rotation)
 
 

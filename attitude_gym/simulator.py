@@ -1,6 +1,7 @@
 """A batch of episodes of one scenario. Both envs are thin layers over it."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,17 +13,18 @@ from attitude_gym.physics.plant import substeps
 from attitude_gym.physics.state import (
     BODY,
     EFFECTS,
-    OUTCOME,
+    INFO,
     SENSOR,
     SENSOR_EFFECTS,
     STREAMS,
+    Report,
     bounds,
     vehicle_values,
 )
 from attitude_gym.quantity import Quantity
 from attitude_gym.reward import reward_constants
 from attitude_gym.scenario import Scenario, Section, Sensor
-from attitude_gym.threads import Crew
+from attitude_gym.threads import Crew, new_tally
 
 MAX_ENVS = 1 << 20
 _FLOATS = (np.dtype(np.float32), np.dtype(np.float64))
@@ -110,27 +112,41 @@ class Simulator:
         self._actions = np.zeros(3 * size)
         self._observation_shape = (size, ObservationLayout(len(scenario.vectors)).size)
         self.slots = np.arange(size)
-        self._shares = np.array_split(self.slots, min(whole_number("threads", threads, 1, 256), size))
-        self._crew = Crew()
+        self._crew = Crew(whole_number("threads", threads, 1, 256) - 1)
+        switches = ("slews", "wheels", "actuator_effects", "disturbance_effects", "sensor_effects")
+        plain = not any(self._config[switch][0] for switch in switches)
+        self._state = (
+            self._config,
+            self.bodies,
+            None if plain else self.effects,
+            self.sensors,
+            None if plain else self._sensor_effects,
+            self._streams,
+            self._actions,
+        )
 
     def seed(self, slots: Array, seeds: Array) -> None:
         """Restart these slots' sequences of episodes, at their next reset."""
         self._streams["seed"][slots] = seeds
         self._streams["episode"][slots] = 0
 
-    def new_report(self) -> tuple[Array, Array]:
-        """Room for every slot's observation and outcome."""
-        return np.empty(self._observation_shape, np.float32), np.empty(len(self.slots), OUTCOME)
+    def new_report(self) -> Report:
+        """Room for what a step gives back."""
+        size = len(self.slots)
+        observations = np.empty(self._observation_shape, np.float32)
+        return Report(
+            observations, np.empty(size), np.empty(size, bool), np.empty(size, bool), np.empty(size, INFO)
+        )
 
-    def reset(self, slots: Array, observations: Array, outcomes: Array) -> None:
+    def reset(self, slots: Array, report: Report) -> None:
         """Start the next episode in these slots, and write their rows of the report."""
         next_keys(self._streams, slots)
         for records, ends in self._draws:
             draw(records.view(np.float64).reshape(len(records), -1), *ends, self._streams, slots)
         start(self._config, self.bodies, self.effects, self._streams, slots)
-        self._run(slots, False, observations, outcomes)
+        run(*self._state, slots, False, *report, new_tally())
 
-    def step(self, actions: Any, shape: tuple[int, ...], observations: Array, outcomes: Array) -> None:
+    def step(self, actions: Any, shape: tuple[int, ...], report: Report) -> None:
         """Advance every slot, unless `actions` are not finite or not of this shape."""
         if type(actions) is not np.ndarray or actions.dtype not in _FLOATS:
             actions = np.asarray(actions, np.float64)
@@ -138,25 +154,10 @@ class Simulator:
             raise ValueError(f"the action must have shape {shape}, got {actions.shape}")
         if not accept_actions(actions.ravel(), self._actions):
             raise ValueError("the action must be finite, but holds NaN or infinity")
-        if len(self._shares) == 1:
-            self._run(self.slots, True, observations, outcomes)
+        if self._crew.helpers:
+            self._crew.run(partial(run, *self._state, self.slots, True, *report), len(self.slots))
         else:
-            self._crew.run(lambda slots: self._run(slots, True, observations, outcomes), self._shares)
-
-    def _run(self, slots: Array, move: bool, observations: Array, outcomes: Array) -> None:
-        run(
-            self._config,
-            self.bodies,
-            self.effects,
-            self.sensors,
-            self._sensor_effects,
-            self._streams,
-            self._actions,
-            slots,
-            move,
-            observations,
-            outcomes,
-        )
+            run(*self._state, self.slots, True, *report, new_tally())
 
     def close(self) -> None:
         self._crew.close()

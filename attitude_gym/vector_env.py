@@ -11,7 +11,7 @@ from gymnasium.vector.utils import batch_space
 from attitude_gym.env import make_viewer
 from attitude_gym.jit import Array
 from attitude_gym.observation import ObservationLayout, action_space, observation_space
-from attitude_gym.physics.state import INFO_KEYS
+from attitude_gym.physics.state import INFO_KEYS, Report
 from attitude_gym.scenario_file import ScenarioLike, load_scenario
 from attitude_gym.simulator import Simulator, seed_bits
 
@@ -59,20 +59,20 @@ class AttitudeVectorEnv(VectorEnv[Array, Array, Array]):
     ) -> tuple[Array, dict[str, Any]]:
         mask = reset_mask(options, self.num_envs)
         seeds, seeded = self._seeds(seed)
-        observations, outcomes = self.simulator.new_report()
-        outcomes.view(np.uint8).fill(0)
+        report = self.simulator.new_report()
+        report.infos.view(np.uint8).fill(0)
         if self._observations is None:
             if not mask.all():
                 raise gym.error.ResetNeeded("the first reset must reset every env")
             seeds[~seeded] = self.np_random.integers(2**64, size=np.sum(~seeded), dtype=np.uint64)
             seeded = mask
         else:
-            observations[:] = self._observations
+            report.observations[:] = self._observations
         self.simulator.seed(np.flatnonzero(mask & seeded), seeds[mask & seeded])
-        self.simulator.reset(np.flatnonzero(mask), observations, outcomes)
+        self.simulator.reset(np.flatnonzero(mask), report)
         self._ended = self._ended & ~mask
-        self._keep(observations, outcomes, mask)
-        return observations, _infos(outcomes, mask)
+        self._keep(report, mask)
+        return report.observations, _infos(report.infos, mask)
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         if self._observations is None:
@@ -80,32 +80,31 @@ class AttitudeVectorEnv(VectorEnv[Array, Array, Array]):
         waiting = self._ended.any()
         if waiting and self.autoreset_mode is AutoresetMode.DISABLED:
             raise gym.error.ResetNeeded(f"reset the envs that have ended: {np.flatnonzero(self._ended)}")
-        observations, outcomes = self.simulator.new_report()
-        self.simulator.step(actions, (self.num_envs, 3), observations, outcomes)
+        report = self.simulator.new_report()
+        self.simulator.step(actions, (self.num_envs, 3), report)
         if waiting:
-            self.simulator.reset(np.flatnonzero(self._ended), observations, outcomes)
-        rewards = outcomes["reward"].copy()
-        terminated, truncated = outcomes["terminated"].copy(), outcomes["truncated"].copy()
-        ended = terminated | truncated
-        everyone = np.ones(self.num_envs, bool)
-        infos = _infos(outcomes, everyone)
+            self.simulator.reset(np.flatnonzero(self._ended), report)
+        observations, rewards, terminated, truncated, records = report
+        ended, everyone = terminated | truncated, np.ones(self.num_envs, bool)
+        infos = _infos(records, everyone)
         if self.autoreset_mode is not AutoresetMode.SAME_STEP:
             self._ended = ended
         elif ended.any():
             slots = np.flatnonzero(ended)
-            final = np.zeros(self.num_envs, outcomes.dtype)
-            final[slots] = outcomes[slots]
+            final = np.zeros(self.num_envs, records.dtype)
+            final[slots] = records[slots]
             infos["final_obs"], infos["_final_obs"] = final_observations(observations[slots], ended), ended
             infos["final_info"], infos["_final_info"] = _infos(final, ended), ended.copy()
-            self.simulator.reset(slots, observations, outcomes)
-        self._keep(observations, outcomes, everyone)
+            rewards, terminated, truncated = rewards.copy(), terminated.copy(), truncated.copy()
+            self.simulator.reset(slots, report)
+        self._keep(report, everyone)
         return observations, rewards, terminated, truncated, infos
 
-    def _keep(self, observations: Array, outcomes: Array, mask: Array) -> None:
-        self._observations = observations  # a masked reset repeats the other slots' rows
+    def _keep(self, report: Report, mask: Array) -> None:
+        self._observations = report.observations  # a masked reset repeats the other slots' rows
         for slot, viewer in enumerate(self._viewers):
             if viewer is not None and mask[slot]:
-                viewer.record(self.simulator.bodies[slot], outcomes[slot])
+                viewer.record(self.simulator.bodies[slot], report.infos[slot])
 
     def _seeds(self, seed: Any) -> tuple[Array, Array]:
         """Each slot's seed, and whether it has one."""
@@ -143,8 +142,8 @@ def final_observations(rows: Array, ended: Array) -> Array:
     return finals
 
 
-def _infos(outcomes: Array, mask: Array) -> dict[str, Any]:
+def _infos(records: Array, mask: Array) -> dict[str, Any]:
     infos = {}
     for key in INFO_KEYS:
-        infos[key], infos["_" + key] = outcomes[key], mask.copy()
+        infos[key], infos["_" + key] = records[key], mask.copy()
     return infos

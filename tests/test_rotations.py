@@ -34,7 +34,7 @@ def test_triad_recovers_the_attitude(turn):
     assert np.isfinite(triad(ZERO, turn, r1, r2).w)
 
 
-@pytest.mark.parametrize("size", [0, 1e-10, 0.1999, 0.2001, np.pi / 3, np.pi - 1e-9, np.pi])
+@pytest.mark.parametrize("size", [0, 1e-10, 0.3999, 0.4001, np.pi / 3, np.pi - 1e-9, np.pi])
 def test_angle_is_accurate_for_q_and_minus_q(size):
     q = exp(size * Vec(0.6, 0.0, 0.8))
     assert angle(q) == angle(Quat(-q.w, -q.v)) == pytest.approx(size, rel=1e-14, abs=0)

@@ -22,6 +22,7 @@ from attitude_gym.physics.reference import move_reference, next_sinusoid, next_s
 from attitude_gym.physics.sensors import degraded, draw_white_noise, white_error
 from attitude_gym.reward import reward
 from attitude_gym.rotations import Quat, angle, conjugate, put_quat, quat, to_body, turned
+from attitude_gym.threads import claim, finish
 
 _NOISE, _EFFECTS, _START = np.uint64(1), np.uint64(2), np.uint64(3)  # labels of an episode's streams
 _INERTIA_TRIES = 200
@@ -100,19 +101,23 @@ def accept_actions(given: Array, actions: Array) -> bool:
 
 
 @equation
-def _move(config: Record, body: Record, effects: Record, stream: Record, action: Vec) -> None:
+def _move(
+    config: Record, body: Record, action: Vec, stream: Record, all_effects: Array | None, slot: int
+) -> None:
     dt = config.dt
     torque, disturbance = times(vec(body.torque_limit), action), vec(body.torque)
     momentum, momentum_rate = ZERO, ZERO
-    if config.actuator_effects:
-        torque = delivered(effects, torque, int(body.steps), dt)
-    if config.wheels and effects.momentum_limit > 0.0:
-        momentum = vec(effects.momentum)
-        torque = wheel_torque(torque, momentum, effects.momentum_limit, dt)
-        momentum_rate = -torque
-        put(effects.momentum, momentum + dt * momentum_rate)
-    if config.disturbance_effects:
-        disturbance = disturbance + changing_disturbance(effects, body.steps * dt, dt, stream.effects)
+    if all_effects is not None:
+        effects = all_effects[slot]
+        if config.actuator_effects:
+            torque = delivered(effects, torque, int(body.steps), dt)
+        if config.wheels and effects.momentum_limit > 0.0:
+            momentum = vec(effects.momentum)
+            torque = wheel_torque(torque, momentum, effects.momentum_limit, dt)
+            momentum_rate = -torque
+            put(effects.momentum, momentum + dt * momentum_rate)
+        if config.disturbance_effects:
+            disturbance = disturbance + changing_disturbance(effects, body.steps * dt, dt, stream.effects)
     attitude, rate = advance(
         quat(body.attitude),
         vec(body.rate),
@@ -124,12 +129,14 @@ def _move(config: Record, body: Record, effects: Record, stream: Record, action:
         dt,
         int(config.substeps),
     )
-    # Past the gyro's range the episode is over; the cap keeps a body that is stepped on finite.
-    if dot(rate, rate) < 4.0 * body.range * body.range:
+    # Past the gyro's range the episode is over. The cap keeps a body finite if it is stepped on, or is
+    # so light that one step overflows.
+    cap = 2.0 * body.range
+    if dot(rate, rate) < cap * cap:
         put_quat(body.attitude, attitude)
-        put(body.rate, rate)
     else:
-        put(body.rate, 2.0 * body.range / norm(rate) * rate if norm(rate) < math.inf else _spun(body))
+        rate = cap / norm(rate) * rate if norm(rate) < math.inf else Vec(cap, 0.0, 0.0)
+    put(body.rate, rate)
     change = action - vec(body.last_action)
     body.jitter = dot(change, change)
     put(body.last_action, action)
@@ -138,24 +145,25 @@ def _move(config: Record, body: Record, effects: Record, stream: Record, action:
 
 
 @equation
-def _follow(config: Record, body: Record, effects: Record, stream: Record) -> None:
+def _follow(config: Record, body: Record, stream: Record, all_effects: Array | None, slot: int) -> None:
     rate, acceleration = ZERO, ZERO
-    if config.slews:
-        rate, acceleration = next_slew(effects, body.steps * config.dt, stream.effects)
-    elif config.sinusoid:
+    if config.sinusoid:
         rate, acceleration = next_sinusoid(body)
+    if all_effects is not None:  # noqa: SIM102 (Numba drops only a test for None that stands alone)
+        if config.slews:
+            rate, acceleration = next_slew(all_effects[slot], body.steps * config.dt, stream.effects)
     move_reference(body, rate, acceleration, config.dt)
 
 
 @equation
-def _spun(body: Record) -> Vec:
-    """The rate of a body so light that one step overflowed."""
-    return Vec(2.0 * body.range, 0.0, 0.0)
-
-
-@equation
 def _observe(
-    config: Record, body: Record, sensors: Array, effects: Array, stream: Record, observation: Array
+    config: Record,
+    body: Record,
+    sensors: Array,
+    observation: Array,
+    stream: Record,
+    effects: Array | None,
+    slot: int,
 ) -> None:
     """Sensor 0 is the gyro."""
     count = len(sensors) - 1
@@ -169,9 +177,12 @@ def _observe(
             put(observation, to_body(desired, vec(sensor.direction)), target_at(count, k - 1))
         error = white_error(sensor)
         reading = true + error
-        if config.sensor_effects:
-            time = body.steps * config.dt
-            reading = degraded(sensor, effects[k], true, error, k == 0, time, config.dt, stream.effects)
+        if effects is not None:  # noqa: SIM102
+            if config.sensor_effects:
+                time = body.steps * config.dt
+                reading = degraded(
+                    sensor, effects[slot, k], true, error, k == 0, time, config.dt, stream.effects
+                )
         put(observation, clip(reading, sensor.saturation), at)
     put(observation, vec(body.desired_rate), desired_rate_at(count))
     put(observation, vec(body.desired_acceleration), desired_acceleration_at(count))
@@ -179,55 +190,61 @@ def _observe(
 
 
 @equation
-def _report(body: Record, outcome: Record) -> None:
+def _report(body: Record, info: Record) -> None:
     attitude, desired, rate = quat(body.attitude), quat(body.desired_attitude), vec(body.rate)
-    outcome.attitude_error = angle(attitude * conjugate(desired))
-    outcome.rate_error = norm(rate - vec(body.desired_rate))
-    put_quat(outcome.quaternion, attitude)
-    put(outcome.angular_velocity, rate)
-    put_quat(outcome.desired_quaternion, desired)
-
-
-@equation
-def _judge(config: Record, body: Record, outcome: Record) -> None:
-    moved, rate = body.steps > 0.0, vec(body.rate)
-    outcome.reward = moved * reward(config, outcome.attitude_error, outcome.rate_error, body.jitter)
-    outcome.terminated = moved and dot(rate, rate) > body.range * body.range
-    outcome.truncated = body.steps_left <= 0.0
+    info.attitude_error = angle(attitude * conjugate(desired))
+    info.rate_error = norm(rate - vec(body.desired_rate))
+    put_quat(info.quaternion, attitude)
+    put(info.angular_velocity, rate)
+    put_quat(info.desired_quaternion, desired)
 
 
 @kernel
 def run(
     configs: Array,
     bodies: Array,
-    effects: Array,
+    effects: Array | None,
     sensors: Array,
-    sensor_effects: Array,
+    sensor_effects: Array | None,
     streams: Array,
     actions: Array,
     slots: Array,
     move: bool,
     observations: Array,
-    outcomes: Array,
+    rewards: Array,
+    terminated: Array,
+    truncated: Array,
+    infos: Array,
+    tally: Array,
 ) -> None:
-    """Observe and judge these slots: after a step if `move`, else as they are."""
+    """Observe and judge these slots: after a step if `move`, else as they are.
+
+    With None for the effects, their code is not even compiled. Threads with one `tally` share the slots.
+    """
     config = configs[0]
     # Short loops over a block that stays in cache let the processor overlap neighbouring envs, and
     # keep the noise's unpredictable branches away from the long chains of arithmetic.
-    for first in range(0, len(slots), _BLOCK):
+    while True:
+        first = claim(tally, _BLOCK)
+        if first >= len(slots):
+            return
         block = slots[first : first + _BLOCK]
         if move:
             for slot in block:
-                _move(config, bodies[slot], effects[slot], streams[slot], vec(actions, 3 * slot))
+                _move(config, bodies[slot], vec(actions, 3 * slot), streams[slot], effects, slot)
             for slot in block:
-                _follow(config, bodies[slot], effects[slot], streams[slot])
+                _follow(config, bodies[slot], streams[slot], effects, slot)
         for slot in block:
             draw_white_noise(sensors[slot], streams[slot].noise)
         for slot in block:
             _observe(
-                config, bodies[slot], sensors[slot], sensor_effects[slot], streams[slot], observations[slot]
+                config, bodies[slot], sensors[slot], observations[slot], streams[slot], sensor_effects, slot
             )
         for slot in block:
-            _report(bodies[slot], outcomes[slot])
+            _report(bodies[slot], infos[slot])
         for slot in block:
-            _judge(config, bodies[slot], outcomes[slot])
+            body, info = bodies[slot], infos[slot]
+            rewards[slot] = move * reward(config, info.attitude_error, info.rate_error, body.jitter)
+            terminated[slot] = move and dot(vec(body.rate), vec(body.rate)) > body.range * body.range
+            truncated[slot] = body.steps_left <= 0.0
+        finish(tally, len(block))

@@ -42,21 +42,18 @@ STREAMS = np.dtype(
     [("seed", "u8"), ("episode", "u8"), ("key", "u8"), ("noise", "u8", (1,)), ("effects", "u8", (1,))],
     align=True,
 )
-# What a step reports beside the observation.
-OUTCOME = np.dtype(
-    [
-        ("reward", "f8"),
-        ("terminated", "?"),
-        ("truncated", "?"),
-        ("attitude_error", "f8"),
-        ("rate_error", "f8"),
-        ("quaternion", "f8", (4,)),
-        ("angular_velocity", "f8", (3,)),
-        ("desired_quaternion", "f8", (4,)),
-    ],
-    align=True,
-)
-INFO_KEYS = ("attitude_error", "rate_error", "quaternion", "angular_velocity", "desired_quaternion")
+INFO = fields(attitude_error=(), rate_error=(), quaternion=4, angular_velocity=3, desired_quaternion=4)
+INFO_KEYS = INFO.names or ()
+
+
+class Report(NamedTuple):
+    """What a step gives back, with a row for each slot."""
+
+    observations: Array
+    rewards: Array
+    terminated: Array
+    truncated: Array
+    infos: Array
 
 
 class Bounds(NamedTuple):
