@@ -29,8 +29,8 @@ def check_output(path: Path | None, overwrite: bool, suffixes: Sequence[str] = (
         return
     if suffixes and path.suffix.lower() not in suffixes:
         raise ValueError(f"{path}: the name must end in {' or '.join(suffixes)}")
-    if path.is_dir():
-        raise IsADirectoryError(f"{path} is a folder")
+    if path.exists() and not path.is_file():
+        raise FileExistsError(f"{path} is a folder or a device, not a file")
     if path.exists() and not overwrite:
         raise FileExistsError(f"{path} exists; choose another name, or give --overwrite")
     home = next(parent for parent in path.absolute().parents if parent.exists())
