@@ -14,8 +14,8 @@ from attitude_baselines.classical.catalog import CLASSICAL, classical_policy
 from attitude_baselines.classical.tuning import tune
 from attitude_baselines.cli import main
 from attitude_baselines.datasheet import DataSheet
-from attitude_baselines.evaluation.comparison import read_results
 from attitude_baselines.evaluation.plots import error_plot, learning_plot
+from attitude_baselines.evaluation.results import read_results
 from attitude_baselines.files import write_json
 from attitude_baselines.learning.store import read_agent, write_agent
 from attitude_baselines.loading import SHIPPED

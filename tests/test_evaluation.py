@@ -113,6 +113,9 @@ def test_compare_prints_stores_and_reloads(cli, refused):
     assert "--overwrite" in refused("compare", *QUICK, "--out", "r.json")
     Path("r.json").write_text(json.dumps(stored | {"version": 2}))
     assert "newer" in refused("compare", "--load", "r.json")
+    stored["rows"][1]["metrics"]["jitter"] = "much"
+    Path("r.json").write_text(json.dumps(stored))
+    assert "damaged, rows.1.metrics.jitter" in refused("compare", "--load", "r.json")
 
 
 def test_all_scenarios_give_a_matrix_that_marks_the_other_vehicle(cli):

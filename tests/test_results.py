@@ -4,7 +4,7 @@ import pytest
 from helpers import ROOT
 
 from attitude_baselines import POLICIES, compare
-from attitude_baselines.evaluation.comparison import read_results
+from attitude_baselines.evaluation.results import read_results
 from attitude_baselines.loading import SHIPPED
 from attitude_gym import SCENARIOS, Scenario, load_scenario
 

@@ -8,7 +8,7 @@ import pytest
 from helpers import ROOT
 
 from attitude_baselines import compare
-from attitude_baselines.evaluation.comparison import read_results
+from attitude_baselines.evaluation.results import read_results
 from attitude_baselines.learning.run import read_run, saved_settings
 from attitude_gym import SCENARIOS
 

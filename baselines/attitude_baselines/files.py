@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from pydantic import BaseModel, ValidationError
+
 from attitude_gym.text import detect_encoding
 
 _NUMBERS = re.compile(r'[\[{](?:\n *(?:"\w+": )?[-+.\de]+,?)+\n *[\]}]')
@@ -47,7 +49,12 @@ def header(kind: str, version: int) -> dict[str, Any]:
     return {"format": f"attitude-gym {kind}", "version": version}
 
 
-def read_json(path: Path, kind: str, version: int) -> dict[str, Any]:
+def without_header(content: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in content.items() if key not in ("format", "version")}
+
+
+def read_json(path: Path, kind: str, version: int, schema: type[BaseModel] | None = None) -> dict[str, Any]:
+    """The file's content, once its format and version are known and the rest fits `schema`."""
     try:
         data = path.read_bytes()
         content = json.loads(data.decode(detect_encoding(data)))
@@ -60,4 +67,10 @@ def read_json(path: Path, kind: str, version: int) -> dict[str, Any]:
             f"{path}: has format version {content.get('version')!r} and this release reads version "
             f"{version}; a newer file needs a newer attitude-gym"
         )
+    try:
+        if schema:
+            schema.model_validate(without_header(content))
+    except ValidationError as failure:
+        error = failure.errors()[0]
+        raise ValueError(f"{path}: damaged, {'.'.join(map(str, error['loc']))}: {error['msg']}") from None
     return content

@@ -8,6 +8,7 @@ import tyro
 
 from attitude_baselines.cli.console import PICTURES, Json, Overwrite, ProgressBar, check_output, labelled, say
 from attitude_baselines.evaluation import comparison
+from attitude_baselines.evaluation.results import Results, read_results
 from attitude_baselines.evaluation.tables import print_table, tables_of
 from attitude_baselines.files import to_json, write_bytes, write_json
 from attitude_baselines.loading import POLICIES
@@ -64,7 +65,7 @@ def compare(policies: tuple[str, ...] = POLICIES, /, *, options: _Options, load:
     if not policies or not options.scenario:
         raise ValueError("give at least one policy and one scenario")
     if load:
-        results = comparison.read_results(load)
+        results = read_results(load)
     else:
         scenarios = [
             name for given in options.scenario for name in (SCENARIOS if given == "all" else [given])
@@ -91,7 +92,7 @@ def compare(policies: tuple[str, ...] = POLICIES, /, *, options: _Options, load:
         say("--heatmap FILE.png draws this as a heat map")
 
 
-def _draw(results: comparison.Results, options: Options) -> None:
+def _draw(results: Results, options: Options) -> None:
     from attitude_baselines.evaluation.plots import error_plot, heat_map
     from attitude_baselines.evaluation.report import report
     from attitude_baselines.plotting import save

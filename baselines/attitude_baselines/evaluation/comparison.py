@@ -1,18 +1,19 @@
-"""Several policies on the same episodes of several scenarios. docs/results.md describes the result."""
+"""Several policies on the same episodes of several scenarios."""
 
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from attitude_baselines.envs.residual import PolicyLike
+from attitude_baselines.evaluation.results import RESULTS_VERSION, Results
 from attitude_baselines.evaluation.rollout import Rollout, rollout
 from attitude_baselines.evaluation.statistics import bootstrap, failures, paired, rounded, summarise
-from attitude_baselines.files import header, read_json
+from attitude_baselines.files import header
 from attitude_baselines.learning.agent import OtherVehicleWarning
 from attitude_baselines.learning.run import read_run, seed_folders
 from attitude_baselines.loading import POLICIES, REFERENCE, load_policy
@@ -20,9 +21,6 @@ from attitude_baselines.policy import Policy
 from attitude_baselines.seeds import evaluation_seeds
 from attitude_gym import Scenario, load_scenario
 from attitude_gym.scenario_file import ScenarioLike
-
-Results: TypeAlias = dict[str, Any]
-RESULTS_VERSION = 1
 
 
 class _Entry(NamedTuple):
@@ -131,24 +129,3 @@ def _spread(flights: dict[int, Rollout]) -> dict[str, Any]:
         each = np.degrees([flown.metrics[source].mean() for flown in flights.values()])
         spread[name] = bootstrap(np.mean, each) | {"each": list(map(rounded, each))}
     return spread | {"failures": [int(flown.metrics["failed"].sum()) for flown in flights.values()]}
-
-
-def read_results(path: Path) -> Results:
-    results = read_json(path, "results", RESULTS_VERSION)
-    needed = {"policy", "scenario", "note", "metrics", "failures", "versus_reference", "curve"}
-    rows = results.get("rows")
-    if (
-        not {"episodes", "seed", "reference", "learning_curves", "scenarios"} <= set(results)
-        or not isinstance(rows, list)
-        or not all(isinstance(row, dict) and needed <= set(row) for row in rows or [None])
-    ):
-        raise ValueError(f"{path}: damaged, parts of the results are missing")
-    return results
-
-
-def policies_in(results: Results) -> list[str]:
-    return list(dict.fromkeys(row["policy"] for row in results["rows"]))
-
-
-def rows_of(results: Results, scenario: str) -> list[dict[str, Any]]:
-    return [row for row in results["rows"] if row["scenario"] == scenario]

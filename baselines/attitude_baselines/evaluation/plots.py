@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from attitude_baselines.evaluation.comparison import Results, policies_in, rows_of
+from attitude_baselines.evaluation.results import Results, policies_in, rows_of
 from attitude_baselines.evaluation.tables import digits_for
 from attitude_baselines.plotting import literal, panels
 

@@ -5,8 +5,8 @@ from html import escape
 
 from matplotlib.figure import Figure
 
-from attitude_baselines.evaluation.comparison import Results
 from attitude_baselines.evaluation.plots import error_plot, heat_map, learning_plot
+from attitude_baselines.evaluation.results import Results
 from attitude_baselines.evaluation.tables import Table, tables_of
 from attitude_baselines.plotting import picture
 

@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
 
-from attitude_baselines.evaluation.comparison import Results, policies_in, rows_of
+from attitude_baselines.evaluation.results import Results, policies_in, rows_of
 from attitude_baselines.evaluation.statistics import METRICS, Figure
 
 _SHOWN = ("steady_rms_deg", "estimation_rms_deg", "settling_time_s", "rate_error_deg_s", "jitter")

@@ -7,6 +7,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from pydantic import BaseModel, Field
+
 from attitude_baselines.files import header, read_json, write_json
 from attitude_baselines.learning.settings import Settings
 from attitude_baselines.learning.store import StoredAgent
@@ -16,13 +18,22 @@ RUN_FILE = "run.json"
 _PACKAGES = ("attitude-gym", "gymnasium", "stable-baselines3", "torch", "numpy", "numba")
 
 
+class Validation(BaseModel, strict=True):
+    steps: int
+    seconds: float
+    mean_error_deg: float
+
+
+class _Run(BaseModel):
+    settings: Settings
+    scenario: dict[str, Any]
+    seeds: int = Field(strict=True)
+    curve: list[Validation]
+    finished: bool
+
+
 def read_run(folder: Path) -> dict[str, Any] | None:
-    if not (folder / RUN_FILE).exists():
-        return None
-    record = read_json(folder / RUN_FILE, "run", RUN_VERSION)
-    if missing := {"settings", "scenario", "seeds", "curve", "finished"} - set(record):
-        raise ValueError(f"{folder / RUN_FILE}: damaged, {min(missing)} is missing")
-    return record
+    return read_json(folder / RUN_FILE, "run", RUN_VERSION, _Run) if (folder / RUN_FILE).exists() else None
 
 
 def write_run(folder: Path, record: dict[str, Any]) -> None:
@@ -30,7 +41,7 @@ def write_run(folder: Path, record: dict[str, Any]) -> None:
 
 
 def saved_settings(record: dict[str, Any]) -> Settings:
-    return Settings(**record["settings"] | {"hidden": tuple(record["settings"]["hidden"])})
+    return _Run.model_validate(record).settings
 
 
 def open_run(
@@ -70,5 +81,5 @@ def best_error(record: dict[str, Any]) -> float:
 
 def seed_folders(folder: Path, record: dict[str, Any]) -> dict[int, Path]:
     """Where each seed of a run of several is kept."""
-    first = record["settings"]["seed"]
+    first = saved_settings(record).seed
     return {seed: folder / f"seed-{seed}" for seed in range(first, first + record["seeds"])}

@@ -7,10 +7,10 @@ from typing import Any, Literal
 
 import numpy as np
 import safetensors.numpy
-from pydantic import Field, ValidationError
+from pydantic import Field
 from safetensors import SafetensorError
 
-from attitude_baselines.files import header, read_json, write_bytes, write_json
+from attitude_baselines.files import header, read_json, without_header, write_bytes, write_json
 from attitude_gym import Scenario
 from attitude_gym.jit import Array
 from attitude_gym.scenario import Section
@@ -72,18 +72,11 @@ def read_agent(folder: Path) -> StoredAgent:
     for name in (SPEC_FILE, WEIGHTS_FILE):
         if not (folder / name).is_file():
             raise ValueError(f"{folder}: holds no agent, {name} is missing")
-    content = read_json(folder / SPEC_FILE, "agent", AGENT_VERSION)
-    del content["format"], content["version"]
-    try:
-        spec = AgentSpec.model_validate(content)
-    except ValidationError as failure:
-        error = failure.errors()[0]
-        key = ".".join(map(str, error["loc"]))
-        raise ValueError(f"{folder / SPEC_FILE}: damaged, {key}: {error['msg']}") from None
+    content = read_json(folder / SPEC_FILE, "agent", AGENT_VERSION, AgentSpec)
     try:
         weights = safetensors.numpy.load((folder / WEIGHTS_FILE).read_bytes())
     except (SafetensorError, KeyError) as error:
         raise ValueError(f"{folder / WEIGHTS_FILE}: damaged ({error})") from None
     if not np.array_equal(weights.pop(_CHECKSUM, np.zeros(0)), _checksum(weights)):
         raise ValueError(f"{folder / WEIGHTS_FILE}: damaged, the weights do not match their checksum")
-    return StoredAgent(spec, weights)
+    return StoredAgent(AgentSpec.model_validate(without_header(content)), weights)
