@@ -71,6 +71,6 @@ def read_json(path: Path, kind: str, version: int, schema: type[BaseModel] | Non
         if schema:
             schema.model_validate(without_header(content))
     except ValidationError as failure:
-        error = failure.errors()[0]
-        raise ValueError(f"{path}: damaged, {'.'.join(map(str, error['loc']))}: {error['msg']}") from None
+        first = failure.errors()[0]
+        raise ValueError(f"{path}: damaged, {'.'.join(map(str, first['loc']))}: {first['msg']}") from None
     return content
