@@ -8,6 +8,7 @@ import tempfile
 import time
 import tracemalloc
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from importlib.util import find_spec
 from typing import Any
 
@@ -18,7 +19,15 @@ from attitude_baselines import load_policy
 from attitude_baselines.evaluation.tables import Table, print_table
 
 ID, ENVS, ROUNDS = "AttitudeTracking-v0", 4096, 31
-FIRST_STEP = f"import gymnasium as g; e = g.make('attitude_gym:{ID}'); e.reset(); e.step([0, 0, 0])"
+FIRST_STEP = f"""
+import time
+began = time.perf_counter()
+import gymnasium
+env = gymnasium.make("attitude_gym:{ID}")
+env.reset()
+env.step(env.action_space.sample())
+print(time.perf_counter() - began)
+"""
 
 Step = Callable[[], Any]
 
@@ -55,6 +64,12 @@ def closed_loop(count: int, name: str) -> Step:
         starts, ended = ended, terminated | truncated
 
     return step
+
+
+def normals(threads: int) -> Step:
+    """Each thread draws on its own, so two against one shows what this machine's second core is worth."""
+    pool, generators = ThreadPoolExecutor(threads), np.random.default_rng(0).spawn(threads)
+    return lambda: list(pool.map(lambda generator: generator.standard_normal((40 * ENVS, 9)), generators))
 
 
 def envpool_pendulum(threads: int) -> Step:
@@ -94,14 +109,9 @@ def bytes_per_env(count: int) -> float:
 
 def seconds_to_first_step() -> tuple[float, float]:
     """In a new process: with an empty cache, and the median of five with a warm one."""
-    times = []
     with tempfile.TemporaryDirectory() as cache:
-        for _ in range(6):
-            began = time.perf_counter()
-            subprocess.run(
-                [sys.executable, "-c", FIRST_STEP], check=True, env=os.environ | {"NUMBA_CACHE_DIR": cache}
-            )
-            times.append(time.perf_counter() - began)
+        command, variables = [sys.executable, "-c", FIRST_STEP], os.environ | {"NUMBA_CACHE_DIR": cache}
+        times = [float(subprocess.check_output(command, env=variables)) for _ in range(6)]
     return times[0], statistics.median(times[1:])
 
 
@@ -134,6 +144,8 @@ def main() -> None:
         "Pendulum-v1, one env": (single("Pendulum-v1"), 1),
         "one env": (single(ID), 1),
         "NumPy, nine normals": (lambda: generator.standard_normal((ENVS, 9)), ENVS),
+        "NumPy, long draws": (normals(1), 40 * ENVS),
+        "NumPy, long draws, two threads": (normals(2), 80 * ENVS),
         "4096 envs": (open_loop(ENVS), ENVS),
         "4096 envs, two threads": (open_loop(ENVS, threads=2), ENVS),
         "4096 envs under nn-filter": (closed_loop(ENVS, "nn-filter"), ENVS),
@@ -176,7 +188,9 @@ def main() -> None:
         for sign, direction, targets in [("≥", 1, at_least), ("≤", -1, at_most)]
         for name, (value, target) in targets.items()
     ]
-    print_table(Table("Targets", ["what", "measured", "target", ""], cells))
+    ceiling = ratio("NumPy, long draws, two threads", "NumPy, long draws")
+    note = f"Two independent NumPy threads ran {ceiling:.2f} times as fast as one."
+    print_table(Table("Targets", ["what", "measured", "target", ""], cells, [note]))
 
 
 if __name__ == "__main__":
