@@ -75,6 +75,7 @@ def _source_digest(path: Path) -> str:
     return hashlib.sha256(b"".join(sorted(sources.values()))).hexdigest()[:12]
 
 
+@cache  # Numba recognises a dtype that it has met far sooner than an equal one
 def fields(**shapes: int | tuple[int, ...]) -> np.dtype[np.void]:
     """A structured dtype of float64 fields, each given by its shape: `()` for a scalar."""
     return np.dtype([(name, np.float64, shape) for name, shape in shapes.items()], align=True)

@@ -8,8 +8,8 @@ import numpy as np
 
 from attitude_gym.jit import Array, pack
 from attitude_gym.observation import ObservationLayout, full_scale
-from attitude_gym.physics.episode import accept_actions, draw, next_keys, run, start
 from attitude_gym.physics.plant import substeps
+from attitude_gym.physics.start import draw, next_keys, start
 from attitude_gym.physics.state import (
     BODY,
     EFFECTS,
@@ -21,6 +21,7 @@ from attitude_gym.physics.state import (
     bounds,
     vehicle_values,
 )
+from attitude_gym.physics.step import accept_actions, run
 from attitude_gym.quantity import Quantity
 from attitude_gym.reward import reward_constants
 from attitude_gym.scenario import Scenario, Section, Sensor
@@ -60,6 +61,7 @@ def _config(scenario: Scenario, episode_steps: float) -> Array:
     return pack(
         dt=scenario.dt,
         substeps=substeps(scenario.dt),
+        substep=scenario.dt / substeps(scenario.dt),
         episode_steps=episode_steps,
         sinusoid=scenario.reference.kind == "sinusoid",
         slews=scenario.reference.kind == "slews",
@@ -109,10 +111,10 @@ class Simulator:
             (self._sensor_effects, bounds(SENSOR_EFFECTS, sensors, "sensor")),
         ]
         self._streams = np.zeros(size, STREAMS)
-        self._actions = np.zeros(3 * size)
+        self._actions = np.zeros((size, 3))
         self._observation_shape = (size, ObservationLayout(len(scenario.vectors)).size)
-        self.slots = np.arange(size)
-        self._crew = Crew(whole_number("threads", threads, 1, 256) - 1)
+        self.slots = np.arange(size, dtype=np.uintp)  # unsigned, so kernels never count from the end
+        self._crew = Crew(whole_number("threads", threads, 1, 256))
         switches = ("slews", "wheels", "actuator_effects", "disturbance_effects", "sensor_effects")
         plain = not any(self._config[switch][0] for switch in switches)
         self._state = (
@@ -140,11 +142,12 @@ class Simulator:
 
     def reset(self, slots: Array, report: Report) -> None:
         """Start the next episode in these slots, and write their rows of the report."""
+        slots = slots.astype(self.slots.dtype)
         next_keys(self._streams, slots)
         for records, ends in self._draws:
             draw(records.view(np.float64).reshape(len(records), -1), *ends, self._streams, slots)
         start(self._config, self.bodies, self.effects, self._streams, slots)
-        run(*self._state, slots, False, *report, new_tally())
+        run(*self._state, slots, False, *report, new_tally(), 0)
 
     def step(self, actions: Any, shape: tuple[int, ...], report: Report) -> None:
         """Advance every slot, unless `actions` are not finite or not of this shape."""
@@ -152,12 +155,12 @@ class Simulator:
             actions = np.asarray(actions, np.float64)
         if actions.shape != shape:
             raise ValueError(f"the action must have shape {shape}, got {actions.shape}")
-        if not accept_actions(actions.ravel(), self._actions):
+        if not accept_actions(actions.ravel(), self._actions.ravel()):
             raise ValueError("the action must be finite, but holds NaN or infinity")
         if self._crew.helpers:
             self._crew.run(partial(run, *self._state, self.slots, True, *report), len(self.slots))
         else:
-            run(*self._state, self.slots, True, *report, new_tally())
+            run(*self._state, self.slots, True, *report, new_tally(), 0)
 
     def close(self) -> None:
         self._crew.close()

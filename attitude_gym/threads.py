@@ -1,8 +1,8 @@
 """Sharing a kernel's loop among threads.
 
 These are plain Python threads around kernels that release the GIL: Numba's own pool can hang after a
-fork, and changes torch's thread count. Waking a thread takes as long as stepping hundreds of envs, so
-nobody waits for it. Each thread claims blocks of work from a tally for as long as there are any.
+fork, and changes torch's thread count. Each thread has the same share of the work every time, which is
+then still in its core's cache. Nobody waits for a thread to wake: the others go on to claim its blocks.
 """
 
 import os
@@ -18,79 +18,96 @@ from numba.extending import intrinsic
 
 from attitude_gym.jit import Array, equation, kernel
 
-_CLAIMED, _FINISHED = 0, 1
-_SPINS = 2000  # about the time of a few blocks
+_LINE = 8  # counters lie a cache line apart
+_SPINS = 200_000  # about half a millisecond
+_Task = Callable[[Array, int], None]
+_Job = tuple[_Task, Array, int, Array]
 
 
-def new_tally() -> Array:
-    return np.zeros(2, np.int64)
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _atomic_add(context: Any, array: Any, index: Any, amount: Any) -> Any:
-    """Add to `array[index]` in one indivisible step, and give what it held before."""
+def new_tally(threads: int = 1) -> Array:
+    """How many items have been claimed of each thread's share and, last, how many are finished."""
+    return np.zeros((threads + 1, _LINE), np.int64)
+
+
+def _atomic_add(context: Any, counter: Any, amount: Any) -> Any:
+    """Add to `counter[0]` in one indivisible step, and give what it held before."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         start = context.make_array(signature.args[0])(context, builder, values[0]).data
-        return builder.atomic_rmw("add", builder.gep(start, [values[1]]), values[2], "acq_rel")
+        return builder.atomic_rmw("add", start, values[1], "acq_rel")
 
-    return types.int64(array, types.int64, types.int64), generate
+    return types.int64(counter, types.int64), generate
 
 
-_add: Callable[[Array, int, int], int] = intrinsic(_atomic_add)
+_add: Callable[[Array, int], int] = intrinsic(_atomic_add)
 
 
 @equation
-def claim(tally: Array, count: int) -> int:
-    """Where the next `count` items start. They are this thread's alone."""
-    return _add(tally, _CLAIMED, count)
+def claim(tally: Array, thread: int, total: int, count: int) -> tuple[int, int]:
+    """The bounds of up to `count` items that are this thread's alone. They are equal once none is left."""
+    threads = len(tally) - 1
+    for turn in range(threads):
+        share = (thread + turn) % threads
+        first, end = share * total // threads + _add(tally[share], count), (share + 1) * total // threads
+        if first < end:
+            return first, min(first + count, end)
+    return total, total
 
 
 @equation
 def finish(tally: Array, count: int) -> None:
-    _add(tally, _FINISHED, count)
+    _add(tally[-1], count)
 
 
 @kernel
-def _finishes_soon(tally: Array, total: int) -> bool:
+def _reaches_soon(counter: Array, count: int) -> bool:
     spins = 0
-    while spins < _SPINS and _add(tally, _FINISHED, 0) < total:
+    while spins < _SPINS and _add(counter, 0) < count:
         spins += 1
     return spins < _SPINS
 
 
-def _help(tasks: "SimpleQueue[Callable[[], None] | None]") -> None:
-    while task := tasks.get():
-        task()
+def _help(jobs: "SimpleQueue[_Job | None]") -> None:
+    while job := jobs.get():
+        task, tally, thread, next_tally = job
+        task(tally, thread)
+        # In a tight loop the next job comes sooner than a sleeping core wakes. Once the caller has
+        # claimed from it, the GIL is free as well.
+        _reaches_soon(next_tally[0], 1)
 
 
 class Crew:
-    """`helpers` threads beside the caller's. They start on first use, and anew in a copy or after a fork."""
+    """The caller's thread and its helpers, which start on first use, and anew in a copy or after a fork."""
 
-    def __init__(self, helpers: int) -> None:
-        self.helpers = helpers
-        self._tasks: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
+    def __init__(self, threads: int) -> None:
+        self.helpers = min(threads, usable_cores()) - 1  # any more would spin on the cores of those at work
+        self._queues: list[SimpleQueue[_Job | None]] = []
+        self._next_tally = new_tally(self.helpers + 1)
         self._process: int | None = None
 
-    def run(self, task: Callable[[Array], None], total: int) -> None:
-        """Call `task(tally)` on every thread, and return once all `total` items are finished."""
+    def run(self, task: _Task, total: int) -> None:
+        """Call `task(tally, thread)` on every thread, and return once all `total` items are finished."""
         if self._process != os.getpid():
-            self._tasks, self._process = SimpleQueue(), os.getpid()
-            for _ in range(self.helpers):
-                threading.Thread(target=_help, args=(self._tasks,), daemon=True).start()
-        tally = new_tally()
-        for _ in range(self.helpers):
-            self._tasks.put(lambda: task(tally))
-        task(tally)
-        while not _finishes_soon(tally, total):
+            self._queues, self._process = [SimpleQueue() for _ in range(self.helpers)], os.getpid()
+            for jobs in self._queues:
+                threading.Thread(target=_help, args=(jobs,), daemon=True).start()
+        tally, self._next_tally = self._next_tally, new_tally(self.helpers + 1)
+        for thread, jobs in enumerate(self._queues, 1):
+            jobs.put((task, tally, thread, self._next_tally))
+        task(tally, 0)
+        while not _reaches_soon(tally[-1], total):
             time.sleep(0)  # a helper has lost its core
 
     def close(self) -> None:
-        if self._process is not None:
-            for _ in range(self.helpers):
-                self._tasks.put(None)
-        self._process = None
+        for jobs in self._queues:
+            jobs.put(None)
+        self._queues, self._process = [], None
 
     __del__ = close
 
     def __reduce__(self) -> tuple[type["Crew"], tuple[int]]:
-        return Crew, (self.helpers,)
+        return Crew, (self.helpers + 1,)

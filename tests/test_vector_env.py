@@ -1,6 +1,7 @@
 import copy
 import multiprocessing
 import pickle
+import threading
 
 import gymnasium as gym
 import numpy as np
@@ -48,7 +49,9 @@ def test_it_matches_sync_vector_env(env_id, features, mode):
 
 
 @pytest.mark.parametrize("scenario", SCENARIOS)
-def test_threads_and_batch_size_change_nothing(scenario):
+def test_threads_and_batch_size_change_nothing(scenario, monkeypatch):
+    monkeypatch.setattr("attitude_gym.threads.usable_cores", lambda: 4)
+
     def last(count, threads):
         env = gym.make_vec(IDS[0], count, scenario=scenario, threads=threads, max_episode_steps=12)
         env.reset(seed=0)
@@ -58,6 +61,17 @@ def test_threads_and_batch_size_change_nothing(scenario):
 
     assert_same(last(300, 1), last(300, 3))
     assert_same(last(300, 1)[0][:2], last(2, 4)[0])
+
+
+def test_no_more_threads_start_than_there_are_cores(monkeypatch):
+    monkeypatch.setattr("attitude_gym.threads.usable_cores", lambda: 2)
+    env, before = gym.make_vec(IDS[0], COUNT, threads=16), set(threading.enumerate())
+    env.reset(seed=0)
+    env.step(np.zeros((COUNT, 3)))
+    (helper,) = set(threading.enumerate()) - before
+    env.close()
+    helper.join(30)
+    assert not helper.is_alive()
 
 
 def test_seeds_metadata_and_options():

@@ -4,7 +4,7 @@ import math
 
 from attitude_gym.algebra import Mat, Vec, cross, determinant
 from attitude_gym.jit import equation
-from attitude_gym.rotations import Quat, swept, turned
+from attitude_gym.rotations import swept
 
 LONGEST_SUBSTEP = 0.01  # s
 
@@ -21,28 +21,16 @@ def acceleration(inertia: Mat, inverse_inertia: Mat, rate: Vec, momentum: Vec, t
 
 @equation
 def advance(
-    attitude: Quat,
-    rate: Vec,
-    inertia: Mat,
-    inverse_inertia: Mat,
-    torque: Vec,
-    momentum: Vec,
-    momentum_rate: Vec,
-    dt: float,
-    count: int,
-) -> tuple[Quat, Vec]:
-    """Attitude and rate after `dt` under a held torque, in `count` substeps of fourth order."""
-    h = dt / count
-    for _ in range(count):
-        midway, after = momentum + 0.5 * h * momentum_rate, momentum + h * momentum_rate
-        k1 = acceleration(inertia, inverse_inertia, rate, momentum, torque)
-        k2 = acceleration(inertia, inverse_inertia, rate + 0.5 * h * k1, midway, torque)
-        k3 = acceleration(inertia, inverse_inertia, rate + 0.5 * h * k2, midway, torque)
-        k4 = acceleration(inertia, inverse_inertia, rate + h * k3, after, torque)
-        next_rate = rate + h * (1 / 6) * (k1 + 2.0 * (k2 + k3) + k4)
-        attitude = turned(attitude, swept(rate, k1, next_rate, k4, h))
-        rate, momentum = next_rate, after
-    return attitude, rate
+    rate: Vec, inertia: Mat, inverse_inertia: Mat, torque: Vec, momentum: Vec, momentum_rate: Vec, h: float
+) -> tuple[Vec, Vec]:
+    """The rate after a substep `h` under a held torque, and the rotation on the way, to fourth order."""
+    midway, after = momentum + 0.5 * h * momentum_rate, momentum + h * momentum_rate
+    k1 = acceleration(inertia, inverse_inertia, rate, momentum, torque)
+    k2 = acceleration(inertia, inverse_inertia, rate + 0.5 * h * k1, midway, torque)
+    k3 = acceleration(inertia, inverse_inertia, rate + 0.5 * h * k2, midway, torque)
+    k4 = acceleration(inertia, inverse_inertia, rate + h * k3, after, torque)
+    next_rate = rate + h * (1 / 6) * (k1 + 2.0 * (k2 + k3) + k4)
+    return next_rate, swept(rate, k1, next_rate, k4, h)
 
 
 @equation

@@ -16,8 +16,8 @@ from attitude_gym.scenario import MAX_DELAY_STEPS, Scenario
 
 BODY = fields(
     steps=(), steps_left=(), range=(),
-    attitude=4, rate=3, inertia_matrix=(3, 3), inverse_inertia=(3, 3),
-    torque_limit=3, torque=3, last_action=3, jitter=(),
+    attitude=4, rate=3, rotation=3, inertia_matrix=(3, 3), inverse_inertia=(3, 3),
+    torque_limit=3, torque=3, net_torque=3, last_action=3, jitter=(),
     desired_attitude=4, desired_rate=3, desired_acceleration=3,
     # The sinusoidal reference: its phase as a cosine and sine, and their turn in one step.
     amplitude=3, rate_amplitude=3, mean_rate=3, cos=3, sin=3, step_cos=3, step_sin=3,
@@ -25,7 +25,7 @@ BODY = fields(
 EFFECTS = fields(
     offset=3,
     lag=(), delay=(), effectiveness=3, fault_time=(), lagged_torque=3,
-    momentum_limit=(), initial_momentum=3, momentum=3,
+    momentum_limit=(), initial_momentum=3, momentum=3, momentum_rate=3,
     sine_amplitude=3, sine_frequency=3, sine_phase=3, gust=3, gust_time=(), unit_gust=3,
     frequency=3, phase=3, start_time=(),
     slew_angle=(), slew_time=(), dwell_time=(), slews_begun=(), slew_axis=3,

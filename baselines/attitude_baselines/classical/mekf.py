@@ -135,17 +135,13 @@ def _linearise(constants: Record, rate: Vec, momentum: Vec, change: Array) -> No
 @equation
 def _predict(constants: Record, memory: Record, work: Record, torque: Vec, momentum: Vec) -> None:
     dt, before, covariance = constants.dt, vec(memory.rate), memory.covariance
-    attitude, rate = advance(
-        quat(memory.attitude),
-        before,
-        mat(constants.inertia),
-        mat(constants.inverse_inertia),
-        torque + vec(memory.disturbance),
-        momentum,
-        1.0 / dt * (vec(memory.momentum) - momentum),
-        dt,
-        int(constants.substeps),
-    )
+    inertia, inverse_inertia = mat(constants.inertia), mat(constants.inverse_inertia)
+    attitude, rate, h = quat(memory.attitude), before, dt / constants.substeps
+    net_torque, momentum_rate = torque + vec(memory.disturbance), 1.0 / dt * (vec(memory.momentum) - momentum)
+    for k in range(int(constants.substeps)):
+        stored = momentum + k * h * momentum_rate
+        rate, rotation = advance(rate, inertia, inverse_inertia, net_torque, stored, momentum_rate, h)
+        attitude = turned(attitude, rotation)
     put_quat(memory.attitude, attitude)
     put(memory.rate, rate)
     _linearise(constants, 0.5 * (before + rate), momentum, work.change)

@@ -1,12 +1,9 @@
-"""The compiled loops over a batch of episodes: start them, advance them, report on them."""
+"""The compiled loop that advances a batch of episodes and reports on them."""
 
 import math
 
-import numpy as np
-
-from attitude_gym.algebra import ZERO, Vec, clamp, clip, dot, inverse, mat, norm, put, put_mat, times, vec
-from attitude_gym.jit import Array, Record, equation, kernel, rare
-from attitude_gym.noise import derive, fraction, uniform, uniform_attitude
+from attitude_gym.algebra import ZERO, Vec, clamp, clip, dot, mat, norm, put, row, times, vec
+from attitude_gym.jit import Array, Record, equation, kernel
 from attitude_gym.observation import (
     GYRO_AT,
     desired_acceleration_at,
@@ -17,77 +14,14 @@ from attitude_gym.observation import (
 )
 from attitude_gym.physics.actuator import delivered, wheel_torque
 from attitude_gym.physics.disturbance import changing_disturbance
-from attitude_gym.physics.plant import advance, can_exist, inertia_matrix
-from attitude_gym.physics.reference import move_reference, next_sinusoid, next_slew, start_sinusoid
+from attitude_gym.physics.plant import advance
+from attitude_gym.physics.reference import move_reference, next_sinusoid, next_slew
 from attitude_gym.physics.sensors import degraded, draw_white_noise, white_error
 from attitude_gym.reward import reward
-from attitude_gym.rotations import Quat, angle, conjugate, put_quat, quat, to_body, turned
+from attitude_gym.rotations import angle, conjugate, put_quat, quat, to_body, turned
 from attitude_gym.threads import claim, finish
 
-_NOISE, _EFFECTS, _START = np.uint64(1), np.uint64(2), np.uint64(3)  # labels of an episode's streams
-_INERTIA_TRIES = 200
-_BLOCK = 32
-
-
-@kernel
-def next_keys(streams: Array, slots: Array) -> None:
-    for slot in slots:
-        stream = streams[slot]
-        stream.key = derive(stream.seed, stream.episode)
-        stream.episode += np.uint64(1)
-
-
-@kernel
-def draw(values: Array, low: Array, high: Array, labels: Array, streams: Array, slots: Array) -> None:
-    for slot in slots:
-        for k in range(len(low)):
-            values[slot, k] = low[k]
-            if high[k] != low[k]:
-                values[slot, k] += (high[k] - low[k]) * fraction(derive(streams[slot].key, labels[k]))
-
-
-@rare
-def _between(ends: Array, stream: Array) -> Vec:
-    low, high = vec(ends[0]), vec(ends[1])
-    return low + times(high - low, Vec(uniform(stream), uniform(stream), uniform(stream)))
-
-
-@equation
-def _draw_inertia(config: Record, body: Record, stream: Array) -> None:
-    """Uniform over the bodies in the range that can exist. The nominal one always can."""
-    inertia = mat(config.nominal_inertia)
-    for _ in range(_INERTIA_TRIES):
-        moments, products = _between(config.moment_ends, stream), _between(config.product_ends, stream)
-        if can_exist(moments, products):
-            inertia = inertia_matrix(moments, products)
-            break
-    put_mat(body.inertia_matrix, inertia)
-    put_mat(body.inverse_inertia, inverse(inertia))
-
-
-@equation
-def _first_attitude(wxyz: Array, stream: Array) -> Quat:
-    """All zeros stands for a uniform draw."""
-    given, drawn = quat(wxyz), uniform_attitude(stream)
-    return given if given.w * given.w + dot(given.v, given.v) > 0.0 else drawn
-
-
-@kernel
-def start(configs: Array, bodies: Array, all_effects: Array, streams: Array, slots: Array) -> None:
-    """Complete the records that `draw` filled."""
-    config = configs[0]
-    for slot in slots:
-        body, effects, stream = bodies[slot], all_effects[slot], streams[slot]
-        stream.effects[0] = derive(stream.key, _START)
-        attitude = _first_attitude(config.start_attitude, stream.effects)
-        put_quat(body.attitude, turned(attitude, vec(effects.offset)))
-        put_quat(body.desired_attitude, _first_attitude(config.reference_attitude, stream.effects))
-        _draw_inertia(config, body, stream.effects)
-        put(effects.momentum, vec(effects.initial_momentum))
-        if config.sinusoid:
-            start_sinusoid(body, effects, config.dt)
-        body.steps_left = config.episode_steps
-        stream.noise[0], stream.effects[0] = derive(stream.key, _NOISE), derive(stream.key, _EFFECTS)
+_BLOCK = 64
 
 
 @kernel
@@ -101,42 +35,22 @@ def accept_actions(given: Array, actions: Array) -> bool:
 
 
 @equation
-def _move(
+def _actuate(
     config: Record, body: Record, action: Vec, stream: Record, all_effects: Array | None, slot: int
 ) -> None:
+    """Find the torque that acts over this step."""
     dt = config.dt
     torque, disturbance = times(vec(body.torque_limit), action), vec(body.torque)
-    momentum, momentum_rate = ZERO, ZERO
     if all_effects is not None:
         effects = all_effects[slot]
         if config.actuator_effects:
             torque = delivered(effects, torque, int(body.steps), dt)
         if config.wheels and effects.momentum_limit > 0.0:
-            momentum = vec(effects.momentum)
-            torque = wheel_torque(torque, momentum, effects.momentum_limit, dt)
-            momentum_rate = -torque
-            put(effects.momentum, momentum + dt * momentum_rate)
+            torque = wheel_torque(torque, vec(effects.momentum), effects.momentum_limit, dt)
+            put(effects.momentum_rate, -torque)
         if config.disturbance_effects:
             disturbance = disturbance + changing_disturbance(effects, body.steps * dt, dt, stream.effects)
-    attitude, rate = advance(
-        quat(body.attitude),
-        vec(body.rate),
-        mat(body.inertia_matrix),
-        mat(body.inverse_inertia),
-        torque + disturbance,
-        momentum,
-        momentum_rate,
-        dt,
-        int(config.substeps),
-    )
-    # Past the gyro's range the episode is over. The cap keeps a body finite if it is stepped on, or is
-    # so light that one step overflows.
-    cap = 2.0 * body.range
-    if dot(rate, rate) < cap * cap:
-        put_quat(body.attitude, attitude)
-    else:
-        rate = cap / norm(rate) * rate if norm(rate) < math.inf else Vec(cap, 0.0, 0.0)
-    put(body.rate, rate)
+    put(body.net_torque, torque + disturbance)
     change = action - vec(body.last_action)
     body.jitter = dot(change, change)
     put(body.last_action, action)
@@ -145,11 +59,40 @@ def _move(
 
 
 @equation
+def _spin(config: Record, body: Record, all_effects: Array | None, slot: int) -> None:
+    """One substep of the rate."""
+    h, momentum, momentum_rate = config.substep, ZERO, ZERO
+    if all_effects is not None:  # noqa: SIM102 (Numba drops only a test for None that stands alone)
+        if config.wheels and all_effects[slot].momentum_limit > 0.0:
+            effects = all_effects[slot]
+            momentum, momentum_rate = vec(effects.momentum), vec(effects.momentum_rate)
+            put(effects.momentum, momentum + h * momentum_rate)
+    inertia, inverse_inertia = mat(body.inertia_matrix), mat(body.inverse_inertia)
+    rate, rotation = advance(
+        vec(body.rate), inertia, inverse_inertia, vec(body.net_torque), momentum, momentum_rate, h
+    )
+    put(body.rate, rate)
+    put(body.rotation, rotation)
+
+
+@equation
+def _turn(body: Record) -> None:
+    """One substep of the attitude."""
+    # Past the gyro's range the episode is over. The cap keeps a body finite if it is stepped on, or is
+    # so light that one step overflows.
+    rate, cap = vec(body.rate), 2.0 * body.range
+    if dot(rate, rate) < cap * cap:
+        put_quat(body.attitude, turned(quat(body.attitude), vec(body.rotation)))
+    else:
+        put(body.rate, cap / norm(rate) * rate if norm(rate) < math.inf else Vec(cap, 0.0, 0.0))
+
+
+@equation
 def _follow(config: Record, body: Record, stream: Record, all_effects: Array | None, slot: int) -> None:
     rate, acceleration = ZERO, ZERO
     if config.sinusoid:
         rate, acceleration = next_sinusoid(body)
-    if all_effects is not None:  # noqa: SIM102 (Numba drops only a test for None that stands alone)
+    if all_effects is not None:  # noqa: SIM102
         if config.slews:
             rate, acceleration = next_slew(all_effects[slot], body.steps * config.dt, stream.effects)
     move_reference(body, rate, acceleration, config.dt)
@@ -216,6 +159,7 @@ def run(
     truncated: Array,
     infos: Array,
     tally: Array,
+    thread: int,
 ) -> None:
     """Observe and judge these slots: after a step if `move`, else as they are.
 
@@ -225,13 +169,18 @@ def run(
     # Short loops over a block that stays in cache let the processor overlap neighbouring envs, and
     # keep the noise's unpredictable branches away from the long chains of arithmetic.
     while True:
-        first = claim(tally, _BLOCK)
-        if first >= len(slots):
+        first, end = claim(tally, thread, len(slots), _BLOCK)
+        if first == end:
             return
-        block = slots[first : first + _BLOCK]
+        block = slots[first:end]
         if move:
             for slot in block:
-                _move(config, bodies[slot], vec(actions, 3 * slot), streams[slot], effects, slot)
+                _actuate(config, bodies[slot], row(actions, slot), streams[slot], effects, slot)
+            for _ in range(int(config.substeps)):
+                for slot in block:
+                    _spin(config, bodies[slot], effects, slot)
+                for slot in block:
+                    _turn(bodies[slot])
             for slot in block:
                 _follow(config, bodies[slot], streams[slot], effects, slot)
         for slot in block:
