@@ -74,7 +74,7 @@ class AttitudeEnv(gym.Env[Array, Array]):
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         if not self._started:
             raise gym.error.ResetNeeded("call reset before step")
-        self.simulator.step(action, (3,), self._report)
+        self.simulator.step_one(action, self._report)
         return self._result()
 
     def _result(self) -> tuple[Array, float, bool, bool, dict[str, Any]]:

@@ -149,18 +149,29 @@ class Simulator:
         start(self._config, self.bodies, self.effects, self._streams, slots)
         run(*self._state, slots, False, *report, new_tally(), 0)
 
-    def step(self, actions: Any, shape: tuple[int, ...], report: Report) -> None:
-        """Advance every slot, unless `actions` are not finite or not of this shape."""
+    def _accept(self, actions: Any, shape: tuple[int, ...]) -> None:
         if type(actions) is not np.ndarray or actions.dtype not in _FLOATS:
             actions = np.asarray(actions, np.float64)
         if actions.shape != shape:
             raise ValueError(f"the action must have shape {shape}, got {actions.shape}")
         if not accept_actions(actions.ravel(), self._actions.ravel()):
             raise ValueError("the action must be finite, but holds NaN or infinity")
-        if self._crew.helpers:
-            self._crew.run(partial(run, *self._state, self.slots, True, *report), len(self.slots))
-        else:
-            run(*self._state, self.slots, True, *report, new_tally(), 0)
+
+    def step_one(self, action: Any, report: Report) -> None:
+        """Advance the only slot. A bad action changes nothing."""
+        self._accept(action, (3,))
+        run(*self._state, self.slots, True, *report, new_tally(), 0)
+
+    def step(self, actions: Any, ended: Array, report: Report) -> None:
+        """Reset the slots that have `ended` and advance the others. A bad action changes nothing."""
+        self._accept(actions, self._actions.shape)
+
+        def restart() -> None:
+            if len(going) < len(ended):
+                self.reset(np.flatnonzero(ended), report)
+
+        going = self.slots[~ended]
+        self._crew.run(partial(run, *self._state, going, True, *report), len(going), restart)
 
     def close(self) -> None:
         self._crew.close()

@@ -21,7 +21,8 @@ from attitude_gym.jit import Array, equation, kernel
 _LINE = 8  # counters lie a cache line apart
 _SPINS = 200_000  # about half a millisecond
 _Task = Callable[[Array, int], None]
-_Job = tuple[_Task, Array, int, Array]
+_Chore = Callable[[], None]
+_Job = tuple[_Chore, _Task, Array, int, Array]
 
 
 def usable_cores() -> int:
@@ -71,9 +72,24 @@ def _reaches_soon(counter: Array, count: int) -> bool:
     return spins < _SPINS
 
 
+def _once(chore: _Chore) -> _Chore:
+    """The first thread to call this does the chore. Any other returns when it is done."""
+    lock, done = threading.Lock(), False
+
+    def call() -> None:
+        nonlocal done
+        with lock:
+            if not done:
+                chore()
+                done = True
+
+    return call
+
+
 def _help(jobs: "SimpleQueue[_Job | None]") -> None:
     while job := jobs.get():
-        task, tally, thread, next_tally = job
+        chore, task, tally, thread, next_tally = job
+        chore()
         task(tally, thread)
         # In a tight loop the next job comes sooner than a sleeping core wakes. Once the caller has
         # claimed from it, the GIL is free as well.
@@ -89,16 +105,20 @@ class Crew:
         self._next_tally = new_tally(self.helpers + 1)
         self._process: int | None = None
 
-    def run(self, task: _Task, total: int) -> None:
-        """Call `task(tally, thread)` on every thread, and return once all `total` items are finished."""
+    def run(self, task: _Task, total: int, chore: _Chore) -> None:
+        """Call `task(tally, thread)` on every thread until `total` items are finished, and `chore` on one."""
+        if not self.helpers:
+            task(new_tally(), 0)
+            return chore()
         if self._process != os.getpid():
             self._queues, self._process = [SimpleQueue() for _ in range(self.helpers)], os.getpid()
             for jobs in self._queues:
                 threading.Thread(target=_help, args=(jobs,), daemon=True).start()
-        tally, self._next_tally = self._next_tally, new_tally(self.helpers + 1)
+        tally, self._next_tally, chore = self._next_tally, new_tally(self.helpers + 1), _once(chore)
         for thread, jobs in enumerate(self._queues, 1):
-            jobs.put((task, tally, thread, self._next_tally))
+            jobs.put((chore, task, tally, thread, self._next_tally))
         task(tally, 0)
+        chore()
         while not _reaches_soon(tally[-1], total):
             time.sleep(0)  # a helper has lost its core
 

@@ -77,13 +77,10 @@ class AttitudeVectorEnv(VectorEnv[Array, Array, Array]):
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         if self._observations is None:
             raise gym.error.ResetNeeded("call reset before step")
-        waiting = self._ended.any()
-        if waiting and self.autoreset_mode is AutoresetMode.DISABLED:
+        if self.autoreset_mode is AutoresetMode.DISABLED and self._ended.any():
             raise gym.error.ResetNeeded(f"reset the envs that have ended: {np.flatnonzero(self._ended)}")
         report = self.simulator.new_report()
-        self.simulator.step(actions, (self.num_envs, 3), report)
-        if waiting:
-            self.simulator.reset(np.flatnonzero(self._ended), report)
+        self.simulator.step(actions, self._ended, report)
         observations, rewards, terminated, truncated, records = report
         ended, everyone = terminated | truncated, np.ones(self.num_envs, bool)
         infos = _infos(records, everyone)
