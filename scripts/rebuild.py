@@ -1,4 +1,4 @@
-"""Rebuild the shipped agents and everything in baselines/results: about an hour on two cores.
+"""Rebuild the shipped agents and everything in baselines/results: about 90 minutes on two cores.
 
 Runs are kept in runs/, so a second call trains only what is missing. Delete a run to train it anew.
 """
