@@ -53,11 +53,11 @@ def carried(
     if len(memory[0]) != count:
         raise ValueError(f"the state is of {len(memory[0])} envs, the observations of {count}")
     # NumPy copies records field by field; as bytes it is ten times faster.
-    copies = tuple(
+    copies = [
         part.view(np.uint8).copy().view(part.dtype) if part.dtype.names else part.copy() for part in memory
-    )
+    ]
     if starts is not None and np.any(starts):
         rows = np.flatnonzero(np.broadcast_to(starts, count))
         for part, cleared in zip(copies, fresh(len(rows)), strict=True):
             part[rows] = cleared
-    return copies
+    return tuple(copies)
