@@ -1,4 +1,4 @@
-"""Rebuild the shipped agents and everything in baselines/results: about 90 minutes on two cores.
+"""Rebuild the shipped agents and everything in baselines/results: about two hours on two cores.
 
 Runs are kept in runs/, so a second call trains only what is missing. Delete a run to train it anew.
 """
@@ -26,7 +26,7 @@ RESULTS = Path("baselines/results")
 EPISODES = 1000
 RUNS = {
     "ppo": "--seeds 5",
-    "ppo-residual": "--base nn-filter --seeds 5",
+    "ppo-residual": "--base nn-filter --scale 2 --seeds 5",
     "sac": "--algo sac --seeds 3",
     "ppo-raw": "--observation raw --seeds 3",
     "ppo-over-mekf-laggy": "--base mekf --scenario laggy --steps 6000000 --seeds 3",
