@@ -10,14 +10,14 @@ import sys
 from pathlib import Path
 
 from attitude_baselines import compare
-from attitude_baselines.classical.catalog import CLASSICAL, classical_policy
-from attitude_baselines.classical.tuning import tune
+from attitude_baselines.agents.store import read_agent, write_agent
+from attitude_baselines.catalog import CLASSICAL, classical_policy
 from attitude_baselines.cli import main
 from attitude_baselines.datasheet import DataSheet
 from attitude_baselines.evaluation.plots import error_plot, learning_plot
 from attitude_baselines.evaluation.results import read_results
 from attitude_baselines.files import write_json
-from attitude_baselines.learning.store import read_agent, write_agent
+from attitude_baselines.learning.tuning import tune
 from attitude_baselines.loading import SHIPPED
 from attitude_baselines.plotting import save
 from attitude_gym import load_scenario
@@ -50,7 +50,7 @@ def agents() -> None:
         folder = Path("runs", name)
         run(f"train {flags} --out {folder.as_posix()}" + " --resume" * folder.exists())
         if name in SHIPPED:
-            write_agent(Path("baselines/attitude_baselines/agents", name), read_agent(folder))
+            write_agent(Path("baselines/attitude_baselines/agents/shipped", name), read_agent(folder))
 
 
 def comparison() -> None:

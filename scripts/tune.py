@@ -2,9 +2,9 @@
 
 import sys
 
-from attitude_baselines.classical.catalog import TUNED_FILE
-from attitude_baselines.classical.tuning import SEARCHED, tune
+from attitude_baselines.catalog import TUNED_FILE
 from attitude_baselines.files import read_json, write_json
+from attitude_baselines.learning.tuning import SEARCHED, tune
 from attitude_gym import load_scenario
 
 if __name__ == "__main__":

@@ -14,9 +14,9 @@ from attitude_baselines import (
     NNLaw,
     load_policy,
 )
-from attitude_baselines.classical.catalog import gains_of
-from attitude_baselines.classical.tuning import cost, tune
+from attitude_baselines.catalog import gains_of
 from attitude_baselines.evaluation.rollout import fly, rollout
+from attitude_baselines.learning.tuning import cost, tune
 from attitude_gym import AttitudeVectorEnv, load_scenario
 
 

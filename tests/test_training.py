@@ -12,11 +12,11 @@ import pytest
 from helpers import THREE_VECTORS
 
 from attitude_baselines import load_policy
-from attitude_baselines.learning.agent import Agent
+from attitude_baselines.agents.agent import Agent
+from attitude_baselines.agents.store import read_agent, write_agent
 from attitude_baselines.learning.algorithms import new_model, trained, training_env
 from attitude_baselines.learning.run import read_run
 from attitude_baselines.learning.settings import Settings
-from attitude_baselines.learning.store import read_agent, write_agent
 from attitude_baselines.loading import SHIPPED_FOLDER
 from attitude_gym import load_scenario
 

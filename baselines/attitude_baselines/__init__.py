@@ -2,17 +2,22 @@
 
 from typing import TYPE_CHECKING, Any
 
-from attitude_baselines.classical.laws import ComputedTorque, ComputedTorqueGains, GeometricPID, PIDGains
-from attitude_baselines.classical.mahony import MahonyFilter, MahonyGains
-from attitude_baselines.classical.mekf import MEKF, MEKFGains
-from attitude_baselines.classical.nn_filter import NNFilter, NNFilterGains
-from attitude_baselines.classical.nn_law import NNLaw, NNLawGains
-from attitude_baselines.classical.parts import ControlLaw, Controller, Estimator
+from attitude_baselines.agents.agent import OtherVehicleWarning
+from attitude_baselines.agents.features import with_features
 from attitude_baselines.datasheet import DataSheet
-from attitude_baselines.envs.features import with_features
+from attitude_baselines.estimators.mahony import MahonyFilter, MahonyGains
+from attitude_baselines.estimators.mekf import MEKF, MEKFGains
+from attitude_baselines.estimators.nn_filter import NNFilter, NNFilterGains
 from attitude_baselines.evaluation.comparison import compare
-from attitude_baselines.learning.agent import OtherVehicleWarning
+from attitude_baselines.laws.computed_torque import (
+    ComputedTorque,
+    ComputedTorqueGains,
+    GeometricPID,
+    PIDGains,
+)
+from attitude_baselines.laws.nn_law import NNLaw, NNLawGains
 from attitude_baselines.loading import POLICIES, load_policy
+from attitude_baselines.parts import ControlLaw, Controller, Estimator
 from attitude_baselines.policy import Policy
 
 if TYPE_CHECKING:

@@ -4,15 +4,15 @@ import os
 from pathlib import Path
 from typing import Any
 
-from attitude_baselines.classical.catalog import CLASSICAL, classical_policy
+from attitude_baselines.agents.agent import Agent
+from attitude_baselines.agents.store import read_agent
+from attitude_baselines.catalog import CLASSICAL, classical_policy
 from attitude_baselines.datasheet import DataSheet, scenario_of
 from attitude_baselines.extras import require
-from attitude_baselines.learning.agent import Agent
-from attitude_baselines.learning.store import read_agent
 from attitude_baselines.policy import Policy
 
 SHIPPED = ("ppo", "ppo-residual", "sac")
-SHIPPED_FOLDER = Path(__file__).with_name("agents")
+SHIPPED_FOLDER = Path(__file__).with_name("agents") / "shipped"
 POLICIES = (*CLASSICAL, *SHIPPED)
 """The names that `load_policy` knows."""
 REFERENCE = "nn-filter"
@@ -31,7 +31,7 @@ def load_policy(name: str | os.PathLike[str], env: Any) -> Policy:
     if path.is_dir():
         return Agent.from_stored(read_agent(path), scenario, str(name))
     require("train")
-    from attitude_baselines.learning.foreign import load_sb3_model
+    from attitude_baselines.agents.foreign import load_sb3_model
 
     return load_sb3_model(path, scenario)
 

@@ -6,13 +6,13 @@ from typing import Annotated
 
 import tyro
 
-from attitude_baselines.classical.catalog import CLASSICAL
+from attitude_baselines.agents.store import read_agent
+from attitude_baselines.catalog import CLASSICAL
 from attitude_baselines.cli.console import Json, Overwrite, ProgressBar, check_output, say, unused
 from attitude_baselines.extras import require
 from attitude_baselines.files import to_json, write_bytes
 from attitude_baselines.learning.run import best_error, read_run, saved_settings
 from attitude_baselines.learning.settings import Settings
-from attitude_baselines.learning.store import read_agent
 from attitude_baselines.loading import locate
 from attitude_gym.simulator import whole_number
 
@@ -92,7 +92,7 @@ def export(agent: str, /, out: Path | None = None, overwrite: Overwrite = False)
     out = out or unused(locate(agent).resolve().name, ".onnx")
     check_output(out, overwrite)
     require("export")
-    from attitude_baselines.learning.export import to_onnx
+    from attitude_baselines.agents.export import to_onnx
 
     write_bytes(out, to_onnx(stored).SerializeToString())
     print(f"wrote {out}: (observation, memory) to (action, next_memory); start each episode with zero memory")

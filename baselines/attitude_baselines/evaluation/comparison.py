@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from attitude_baselines.agents.agent import OtherVehicleWarning
 from attitude_baselines.envs.residual import PolicyLike
 from attitude_baselines.evaluation.results import RESULTS_VERSION, Results
 from attitude_baselines.evaluation.rollout import Rollout, rollout
 from attitude_baselines.evaluation.statistics import bootstrap, failures, paired, rounded, summarise
 from attitude_baselines.files import header
-from attitude_baselines.learning.agent import OtherVehicleWarning
 from attitude_baselines.learning.run import read_run, seed_folders
 from attitude_baselines.loading import POLICIES, REFERENCE, load_policy
 from attitude_baselines.policy import Policy

@@ -7,14 +7,14 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.spatial.transform import Rotation
 
-from attitude_baselines.classical.catalog import gains_of
-from attitude_baselines.classical.mahony import MahonyFilter, MahonyGains
-from attitude_baselines.classical.nn_filter import NNFilter, NNFilterGains
-from attitude_baselines.classical.parts import Filter
+from attitude_baselines.catalog import gains_of
+from attitude_baselines.estimators.inertial_mekf import InertialMEKF
+from attitude_baselines.estimators.mahony import MahonyFilter, MahonyGains
+from attitude_baselines.estimators.nn_filter import NNFilter, NNFilterGains
 from attitude_baselines.extras import require
 from attitude_baselines.files import replacing
-from attitude_baselines.hardware.inertial_mekf import InertialMEKF
 from attitude_baselines.hardware.log import Log
+from attitude_baselines.parts import Filter
 from attitude_baselines.plotting import literal, panels
 from attitude_gym.jit import Array
 from attitude_gym.scenario import MIN_VECTOR_SEPARATION

@@ -11,11 +11,11 @@ from stable_baselines3 import PPO, SAC, TD3
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.noise import NormalActionNoise
 
+from attitude_baselines.agents.agent import stages_of
+from attitude_baselines.agents.store import StoredAgent
 from attitude_baselines.envs.sb3 import SB3VecEnv
 from attitude_baselines.envs.stage import VectorStageWrapper
-from attitude_baselines.learning.agent import stages_of
 from attitude_baselines.learning.settings import Settings
-from attitude_baselines.learning.store import StoredAgent
 from attitude_gym import AttitudeVectorEnv, load_scenario
 from attitude_gym.jit import Array
 

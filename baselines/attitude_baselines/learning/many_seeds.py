@@ -11,11 +11,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from attitude_baselines.agents.store import StoredAgent, read_agent, write_agent
 from attitude_baselines.extras import require
 from attitude_baselines.files import write_bytes
 from attitude_baselines.learning.run import RUN_FILE, best_error, open_run, read_run, seed_folders, write_run
 from attitude_baselines.learning.settings import Settings
-from attitude_baselines.learning.store import StoredAgent, read_agent, write_agent
 
 
 def _train_seed(settings: Settings, blueprint: StoredAgent, folder: Path | None) -> dict[str, bytes]:

@@ -9,9 +9,9 @@ from typing import Any
 
 from pydantic import BaseModel, Field
 
+from attitude_baselines.agents.store import StoredAgent
 from attitude_baselines.files import header, read_json, write_json
 from attitude_baselines.learning.settings import Settings
-from attitude_baselines.learning.store import StoredAgent
 
 RUN_VERSION = 1
 RUN_FILE = "run.json"

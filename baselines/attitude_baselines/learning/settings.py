@@ -4,9 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
-from attitude_baselines.classical.catalog import CLASSICAL, gains_of
-from attitude_baselines.datasheet import DataSheet
-from attitude_baselines.learning.store import (
+from attitude_baselines.agents.store import (
     MAX_FRAMES,
     AgentSpec,
     ClassicalBase,
@@ -14,6 +12,8 @@ from attitude_baselines.learning.store import (
     StoredAgent,
     read_agent,
 )
+from attitude_baselines.catalog import CLASSICAL, gains_of
+from attitude_baselines.datasheet import DataSheet
 from attitude_baselines.loading import locate
 from attitude_gym import load_scenario
 from attitude_gym.simulator import MAX_ENVS, whole_number

@@ -11,13 +11,13 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import configure
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 
+from attitude_baselines.agents.agent import Agent
+from attitude_baselines.agents.store import StoredAgent, write_agent
 from attitude_baselines.evaluation.rollout import rollout
 from attitude_baselines.files import replacing
-from attitude_baselines.learning.agent import Agent
 from attitude_baselines.learning.algorithms import ALGORITHMS, new_model, trained, training_env
 from attitude_baselines.learning.run import best_error, open_run, write_run
 from attitude_baselines.learning.settings import Settings
-from attitude_baselines.learning.store import StoredAgent, write_agent
 from attitude_baselines.seeds import validation_seeds
 
 CHECKPOINT, REPLAY_BUFFER = "checkpoint.zip", "replay-buffer.pkl"

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from attitude_baselines.classical.catalog import classical_policy, gains_of
-from attitude_baselines.classical.parts import Controller
+from attitude_baselines.catalog import classical_policy, gains_of
 from attitude_baselines.datasheet import DataSheet
 from attitude_baselines.evaluation.rollout import fly, rollout, steady_start
 from attitude_baselines.evaluation.statistics import bootstrap, rounded, summarise
 from attitude_baselines.evaluation.tables import Table, with_interval
 from attitude_baselines.files import header
+from attitude_baselines.parts import Controller
 from attitude_gym import AttitudeVectorEnv, load_scenario
 from attitude_gym.jit import Array
 

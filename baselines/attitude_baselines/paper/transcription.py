@@ -5,8 +5,8 @@ The tests hold the compiled quaternion form to this one. Departures from the pri
 
 import numpy as np
 
-from attitude_baselines.classical.nn_filter import NNFilterGains
-from attitude_baselines.classical.nn_law import NNLawGains
+from attitude_baselines.estimators.nn_filter import NNFilterGains
+from attitude_baselines.laws.nn_law import NNLawGains
 from attitude_gym import ObservationLayout
 from attitude_gym.jit import Array
 

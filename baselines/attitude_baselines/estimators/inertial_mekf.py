@@ -9,9 +9,9 @@ import math
 
 import numpy as np
 
-from attitude_baselines.classical.geometry import geometry_constants, measured_attitude, shows_attitude
-from attitude_baselines.classical.kalman import absorb, add_variance, expect, fold_in, propagate, put_column
-from attitude_baselines.classical.parts import Filter
+from attitude_baselines.estimators.kalman import absorb, add_variance, expect, fold_in, propagate, put_column
+from attitude_baselines.geometry import geometry_constants, measured_attitude, shows_attitude
+from attitude_baselines.parts import Filter
 from attitude_gym.algebra import Vec, axis, cross, dot, norm, put, row, vec
 from attitude_gym.jit import Array, Record, equation, fields, pack
 from attitude_gym.observation import GYRO_AT, vector_at

@@ -14,8 +14,9 @@ import numpy as np
 from gymnasium.spaces import Box
 from gymnasium.vector import VectorEnv
 
-from attitude_baselines.classical.geometry import tracking
-from attitude_baselines.classical.mahony import (
+from attitude_baselines.datasheet import DataSheet
+from attitude_baselines.envs.stage import Stage, StageWrapper, VectorStageWrapper, widened
+from attitude_baselines.estimators.mahony import (
     MAHONY_MEMORY,
     MahonyGains,
     correct_attitude,
@@ -23,8 +24,7 @@ from attitude_baselines.classical.mahony import (
     mismatch,
     predict_attitude,
 )
-from attitude_baselines.datasheet import DataSheet
-from attitude_baselines.envs.stage import Stage, StageWrapper, VectorStageWrapper, widened
+from attitude_baselines.geometry import tracking
 from attitude_baselines.policy import ESTIMATE, carried
 from attitude_gym.algebra import (
     ZERO,

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from attitude_baselines.classical.parts import Filter, check_gains, unit_rows
+from attitude_baselines.parts import Filter, check_gains, unit_rows
 from attitude_gym.algebra import ZERO, Vec, cross, dot, put, row, unit, vec
 from attitude_gym.jit import Array, Record, equation, fields, pack
 from attitude_gym.observation import GYRO_AT, vector_at

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from attitude_baselines.classical.catalog import classical_policy
+from attitude_baselines.agents.features import Features
+from attitude_baselines.agents.frames import FrameStack
+from attitude_baselines.agents.store import AgentSpec, StoredAgent
+from attitude_baselines.catalog import classical_policy
 from attitude_baselines.datasheet import DataSheet
-from attitude_baselines.envs.features import Features
-from attitude_baselines.envs.frames import FrameStack
 from attitude_baselines.envs.residual import Residual
 from attitude_baselines.envs.stage import Stage
-from attitude_baselines.learning.store import AgentSpec, StoredAgent
 from attitude_baselines.policy import Policy, as_batch
 from attitude_gym import Scenario
 from attitude_gym.jit import Array

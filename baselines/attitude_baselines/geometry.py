@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from attitude_baselines.classical.parts import unit_rows
+from attitude_baselines.parts import unit_rows
 from attitude_gym.algebra import Vec, cross, dot, row, unit, vec
 from attitude_gym.jit import Array, Record, equation
 from attitude_gym.observation import desired_acceleration_at, desired_rate_at, target_at, vector_at

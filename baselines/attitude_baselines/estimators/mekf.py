@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from attitude_baselines.classical.geometry import geometry_constants, measured_attitude, shows_attitude
-from attitude_baselines.classical.kalman import (
+from attitude_baselines.datasheet import DataSheet
+from attitude_baselines.estimators.kalman import (
     absorb,
     add_variance,
     expect,
@@ -20,8 +20,8 @@ from attitude_baselines.classical.kalman import (
     put_column,
     vector_slope,
 )
-from attitude_baselines.classical.parts import Estimator, check_gains
-from attitude_baselines.datasheet import DataSheet
+from attitude_baselines.geometry import geometry_constants, measured_attitude, shows_attitude
+from attitude_baselines.parts import Estimator, check_gains
 from attitude_gym.algebra import ZERO, Vec, axis, clip, cross, dot, mat, put, row, times, vec
 from attitude_gym.jit import Array, Record, equation, fields, pack, sized_kernel
 from attitude_gym.observation import GYRO_AT, last_action_at, vector_at

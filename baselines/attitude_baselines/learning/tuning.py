@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from attitude_baselines.classical.catalog import CLASSICAL, Gains, classical_policy
+from attitude_baselines.catalog import CLASSICAL, Gains, classical_policy
 from attitude_baselines.datasheet import DataSheet
 from attitude_baselines.evaluation.rollout import rollout
 from attitude_baselines.seeds import training_seeds

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from attitude_baselines.classical.geometry import geometry_constants, measured_attitude, shows_attitude
-from attitude_baselines.classical.parts import Filter, check_gains, unit_rows
+from attitude_baselines.geometry import geometry_constants, measured_attitude, shows_attitude
+from attitude_baselines.parts import Filter, check_gains, unit_rows
 from attitude_gym.algebra import ZERO, Vec, clamp, cross, mat, put, row, select, unit, vec
 from attitude_gym.jit import Array, Record, equation, fields, pack
 from attitude_gym.observation import GYRO_AT, vector_at

@@ -7,10 +7,10 @@ import numpy as np
 import onnx
 from onnx import TensorProto, helper
 
-from attitude_baselines.envs.features import SIZE, Features, compute_features
-from attitude_baselines.learning.agent import Agent, Network
-from attitude_baselines.learning.store import StoredAgent
-from attitude_baselines.learning.tracing import Graph, Symbol
+from attitude_baselines.agents.agent import Agent, Network
+from attitude_baselines.agents.features import SIZE, Features, compute_features
+from attitude_baselines.agents.store import StoredAgent
+from attitude_baselines.agents.tracing import Graph, Symbol
 from attitude_gym import ObservationLayout
 from attitude_gym.jit import Array
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from attitude_baselines.classical.nn_filter import NNFilterGains, pair_in
-from attitude_baselines.classical.parts import CompiledLaw, check_gains
 from attitude_baselines.datasheet import DataSheet
+from attitude_baselines.estimators.nn_filter import NNFilterGains, pair_in
+from attitude_baselines.parts import CompiledLaw, check_gains
 from attitude_gym.algebra import ZERO, Vec, cross, mat, put, row, vec
 from attitude_gym.jit import Array, Record, equation, fields, pack
 from attitude_gym.observation import desired_acceleration_at, desired_rate_at, target_at, vector_at

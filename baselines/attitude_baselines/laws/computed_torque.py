@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from attitude_baselines.classical.geometry import geometry_constants, tracking
-from attitude_baselines.classical.parts import CompiledLaw, check_gains
 from attitude_baselines.datasheet import DataSheet
+from attitude_baselines.geometry import geometry_constants, tracking
+from attitude_baselines.parts import CompiledLaw, check_gains
 from attitude_gym.algebra import TINY, Mat, Vec, clamp, clip, cross, mat, norm, put, unit, vec
 from attitude_gym.jit import Array, equation, fields, pack
 from attitude_gym.rotations import log, quat

@@ -8,11 +8,11 @@ from typing import Any
 
 import stable_baselines3 as sb3
 
+from attitude_baselines.agents.agent import Agent, spaces_after
+from attitude_baselines.agents.features import Features
+from attitude_baselines.agents.frames import FrameStack
 from attitude_baselines.datasheet import DataSheet
-from attitude_baselines.envs.features import Features
-from attitude_baselines.envs.frames import FrameStack
 from attitude_baselines.envs.stage import Stage
-from attitude_baselines.learning.agent import Agent, spaces_after
 from attitude_gym import Scenario
 from attitude_gym.jit import Array
 

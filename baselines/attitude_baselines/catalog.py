@@ -6,13 +6,18 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
-from attitude_baselines.classical.laws import ComputedTorque, ComputedTorqueGains, GeometricPID, PIDGains
-from attitude_baselines.classical.mahony import MahonyFilter, MahonyGains
-from attitude_baselines.classical.mekf import MEKF, MEKFGains
-from attitude_baselines.classical.nn_filter import NNFilter, NNFilterGains
-from attitude_baselines.classical.nn_law import NNLaw, NNLawGains
-from attitude_baselines.classical.parts import Controller
 from attitude_baselines.datasheet import DataSheet
+from attitude_baselines.estimators.mahony import MahonyFilter, MahonyGains
+from attitude_baselines.estimators.mekf import MEKF, MEKFGains
+from attitude_baselines.estimators.nn_filter import NNFilter, NNFilterGains
+from attitude_baselines.laws.computed_torque import (
+    ComputedTorque,
+    ComputedTorqueGains,
+    GeometricPID,
+    PIDGains,
+)
+from attitude_baselines.laws.nn_law import NNLaw, NNLawGains
+from attitude_baselines.parts import Controller
 
 Gains: TypeAlias = Mapping[str, Mapping[str, Any]]
 """Keyword arguments of the gains of the "estimator" and of the "law"."""

@@ -1,1 +1,0 @@
-"""Estimators and control laws, and the controllers made from them."""

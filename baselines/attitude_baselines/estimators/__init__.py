@@ -1,0 +1,1 @@
+"""From readings to attitude, rate and disturbance: one estimator a file."""

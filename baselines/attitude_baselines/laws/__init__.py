@@ -1,0 +1,1 @@
+"""From an estimate and the target to torque: one control law a file."""
