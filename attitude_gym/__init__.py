@@ -3,17 +3,20 @@
 import gymnasium
 
 from attitude_gym.env import AttitudeEnv
-from attitude_gym.observation import ObservationLayout
+from attitude_gym.observation import ObservationLayout, PrivilegedLayout
 from attitude_gym.scenario import Scenario
 from attitude_gym.scenario_file import SCENARIOS, ScenarioError, load_scenario
+from attitude_gym.snapshot import EnvState
 from attitude_gym.vector_env import AttitudeVectorEnv
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "SCENARIOS",
     "AttitudeEnv",
     "AttitudeVectorEnv",
+    "EnvState",
     "ObservationLayout",
+    "PrivilegedLayout",
     "Scenario",
     "ScenarioError",
     "load_scenario",

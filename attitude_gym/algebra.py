@@ -76,7 +76,7 @@ ZERO = Vec(0.0, 0.0, 0.0)
 
 
 def select(condition: Any, yes: _Value, no: _Value) -> _Value:
-    """`yes if condition else no`. Equations that use it in place of `if` can be traced for export."""
+    """`yes if condition else no`. Equations use it in place of `if` to run in lanes and to be exported."""
     if hasattr(condition, "select"):
         return condition.select(yes, no)  # type: ignore[no-any-return]
     return yes if condition else no
@@ -87,23 +87,29 @@ overload(select, strict=False, jit_options={"forceinline": True, **OPTIONS})(
 )
 
 
-@equation
-def _three(start: int) -> tuple[np.uintp, np.uintp, np.uintp]:
-    """Unsigned indices, which spare Numba its check for counting from the end."""
-    return np.uintp(start), np.uintp(start + 1), np.uintp(start + 2)
+def mostly(condition: Any, usual: _Value, otherwise: Callable[..., _Value], argument: Any) -> _Value:
+    """`select(condition, usual, otherwise(argument))`, for a costly `otherwise` that is seldom needed."""
+    if hasattr(condition, "mostly"):
+        return condition.mostly(usual, lambda: otherwise(argument))  # type: ignore[no-any-return]
+    return usual if np.all(condition) else otherwise(argument)
+
+
+overload(mostly, strict=False, jit_options={"forceinline": True, **OPTIONS})(
+    lambda condition, usual, otherwise, argument: (
+        lambda condition, usual, otherwise, argument: usual if condition else otherwise(argument)
+    )
+)
 
 
 @equation
 def vec(array: Array, start: int = 0) -> Vec:
     """Three numbers of an array. The factor widens float32."""
-    x, y, z = _three(start)
-    return Vec(1.0 * array[x], 1.0 * array[y], 1.0 * array[z])
+    return Vec(1.0 * array[start], 1.0 * array[start + 1], 1.0 * array[start + 2])
 
 
 @equation
 def put(array: Array, v: Vec, start: int = 0) -> None:
-    x, y, z = _three(start)
-    array[x], array[y], array[z] = v
+    array[start], array[start + 1], array[start + 2] = v
 
 
 @equation
@@ -162,9 +168,28 @@ def clamp(value: float, low: float, high: float) -> float:
     return select(value < low, low, select(value > high, high, value))
 
 
+def smaller(a: float, b: float) -> float:
+    return select(a < b, a, b)
+
+
+def larger(a: float, b: float) -> float:
+    return select(a > b, a, b)
+
+
+def sign(value: float) -> float:
+    return select(value < 0.0, -1.0, 1.0)
+
+
 @equation
 def clip(v: Vec, limit: float) -> Vec:
     return Vec(clamp(v.x, -limit, limit), clamp(v.y, -limit, limit), clamp(v.z, -limit, limit))
+
+
+def smooth(average: Array, value: Vec, share: float) -> Vec:
+    """Move a running `average` by `share` of the way to `value`."""
+    smoothed = vec(average) + share * (value - vec(average))
+    put(average, smoothed)
+    return smoothed
 
 
 @equation

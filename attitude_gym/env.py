@@ -1,16 +1,23 @@
 """The Gymnasium environment."""
 
-import inspect
+from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 
 from attitude_gym.jit import Array
 from attitude_gym.observation import ObservationLayout, action_space, observation_space
+from attitude_gym.options import start_options
+from attitude_gym.physics.state import INFO_KEYS
 from attitude_gym.scenario import Scenario
 from attitude_gym.scenario_file import ScenarioLike, load_scenario
 from attitude_gym.simulator import Simulator, seed_bits
+from attitude_gym.snapshot import EnvState
+from attitude_gym.specs import ScenarioLength, limit_given_to_make, with_plain_arguments
+from attitude_gym.threads import new_tally
 
 if TYPE_CHECKING:
     from attitude_gym.rendering import Viewer
@@ -27,13 +34,15 @@ class AttitudeEnv(gym.Env[Array, Array]):
 
     **Reward**: within [0, 1]; it falls with the true attitude error, rate error and torque jitter.
 
-    **Start**: drawn as the scenario says, from the seed alone.
+    **Start**: drawn as the scenario says, from the seed alone. `options` may set the `attitude`, the
+    `rate` and the `target`.
 
     **End**: truncated at the scenario's duration, or at `max_episode_steps` if that is given;
     terminated when the body rate passes the gyro's range.
 
     **Info**: `attitude_error` (rad), `rate_error` (rad/s), `quaternion`, `angular_velocity` and
-    `desired_quaternion`. Quaternions are scalar first, body to inertial.
+    `desired_quaternion`. Quaternions are scalar first, body to inertial. With `privileged=True` it also
+    has that array, which `PrivilegedLayout` names.
     """
 
     metadata: dict[str, Any] = {"render_modes": ["rgb_array", "human"], "render_fps": 100}  # noqa: RUF012
@@ -43,52 +52,102 @@ class AttitudeEnv(gym.Env[Array, Array]):
         scenario: ScenarioLike = "random",
         render_mode: str | None = None,
         max_episode_steps: int | None = None,
+        privileged: bool = False,
     ) -> None:
-        self.scenario = load_scenario(scenario)
+        self.simulator = Simulator(load_scenario(scenario), 1, max_episode_steps)
         self.layout = ObservationLayout(len(self.scenario.vectors))
         self.observation_space = observation_space(self.scenario)
         self.action_space = action_space()
-        self.metadata = {**self.metadata, "render_fps": max(round(1 / self.scenario.dt), 1)}
+        self.metadata = {**self.metadata, "render_fps": frame_rate(self.scenario)}
         self.render_mode = render_mode
-        if max_episode_steps is None:
-            max_episode_steps = _limit_given_to_make(type(self))
-        self.simulator = Simulator(self.scenario, 1, max_episode_steps)
         self.viewer = make_viewer(self.scenario, render_mode)
-        self._report = self.simulator.new_report()
-        self._started = False
+        self._report, self._tally = self.simulator.new_report(), new_tally()
+        self._started, self._privileged = False, privileged
+
+    @property
+    def scenario(self) -> Scenario:
+        """One that is set takes effect at the next reset. It must fit the observation space."""
+        return self.simulator.scenario
+
+    @scenario.setter
+    def scenario(self, scenario: ScenarioLike) -> None:
+        self.simulator.scenario = load_scenario(scenario)
+        self.metadata["render_fps"] = frame_rate(self.scenario)
+        if self.viewer is not None:
+            self.viewer.next_scenario = self.scenario
+        if self._spec is not None:
+            self.spec = replace(self._spec, kwargs=self._spec.kwargs | {"scenario": self.scenario})
+
+    _spec: EnvSpec | None = None
+
+    @property
+    def spec(self) -> EnvSpec | None:
+        return self._spec
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        if (limit := limit_given_to_make()) is not None:
+            self.simulator.limit_episodes(limit)
+        if spec is not None:
+            limit = self.simulator.max_episode_steps
+            spec = with_plain_arguments(spec)
+            spec.max_episode_steps = ScenarioLength(self.scenario.steps) if limit is None else limit
+        self._spec = spec
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
-        slots = self.simulator.slots
+        slots, given = self.simulator.slots, start_options(options, self.scenario, np.ones(1, bool))
         if seed is not None:
             self.simulator.seed(slots, np.array([seed_bits(seed)], np.uint64))
             super().reset(seed=int(seed))
         elif not self._started:
             self.simulator.seed(slots, self.np_random.integers(2**64, size=1, dtype=np.uint64))
         self._started = True
-        self.simulator.reset(slots, self._report)
+        self.simulator.reset(slots, self._report, given)
         observation, _, _, _, info = self._result()
         return observation, info
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         if not self._started:
             raise gym.error.ResetNeeded("call reset before step")
-        self.simulator.step_one(action, self._report)
+        self.simulator.step_one(action, self._report, self._tally)
         return self._result()
+
+    def get_state(self) -> EnvState:
+        """The episode as it is now, with the noise still to come."""
+        if not self._started:
+            raise gym.error.ResetNeeded("call reset before get_state")
+        return self.simulator.save(self._report.terminated | self._report.truncated)
+
+    def set_state(self, state: EnvState) -> Array:
+        """Go on exactly from a saved state. Returns its observation."""
+        self.simulator.restore(state, self._report)
+        self._started = True
+        return self._result()[0]
+
+    @cached_property
+    def _info_parts(self) -> list[Array]:
+        """Views into the report, which every step fills anew."""
+        return [self._report.infos[key][0, ...] for key in INFO_KEYS]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_info_parts"}
 
     def _result(self) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         observations, rewards, terminated, truncated, infos = self._report
         if self.viewer is not None:
             self.viewer.record(self.simulator.bodies[0], infos[0])
-        attitude_error, rate_error, attitude, rate, desired = infos.item()
+        attitude_error, rate_error, attitude, rate, desired = self._info_parts
         info = {
-            "attitude_error": attitude_error,
-            "rate_error": rate_error,
+            "attitude_error": attitude_error[()],
+            "rate_error": rate_error[()],
             "quaternion": attitude.copy(),
             "angular_velocity": rate.copy(),
             "desired_quaternion": desired.copy(),
         }
+        if self._privileged:
+            info["privileged"] = self.simulator.privileged()[0]
         return observations[0].copy(), rewards.item(), terminated.item(), truncated.item(), info
 
     def render(self) -> Any:
@@ -99,6 +158,10 @@ class AttitudeEnv(gym.Env[Array, Array]):
             self.viewer.close()
 
 
+def frame_rate(scenario: Scenario) -> int:
+    return max(round(1 / scenario.dt), 1)
+
+
 def make_viewer(scenario: Scenario, render_mode: str | None) -> "Viewer | None":
     if render_mode is None:
         return None
@@ -107,18 +170,3 @@ def make_viewer(scenario: Scenario, render_mode: str | None) -> "Viewer | None":
     from attitude_gym.rendering import Viewer
 
     return Viewer(scenario, window=render_mode == "human")
-
-
-def _limit_given_to_make(creator: type) -> int | None:
-    """The `max_episode_steps` of the `gym.make` call that is building this env, if there is one.
-
-    `gym.make` gives that argument only to a wrapper, which can shorten an episode but not lengthen it,
-    and a limit in the registry cannot follow the scenario. So the env reads it from the caller.
-    """
-    frame = inspect.currentframe()
-    while frame is not None and frame.f_code is not gym.make.__code__:
-        frame = frame.f_back
-    if frame is None or frame.f_locals.get("env_creator") is not creator:
-        return None
-    limit: int | None = frame.f_locals.get("max_episode_steps")
-    return getattr(frame.f_locals.get("env_spec"), "max_episode_steps", None) if limit is None else limit

@@ -27,7 +27,7 @@ _IMPORT = re.compile(rb"^from (attitude_\w+)\.([\w.]+) import", re.MULTILINE)
 
 
 def equation(function: _Function) -> _Function:
-    """Let kernels inline `function`. Called from Python, it stays plain Python."""
+    """Let kernels inline `function`. Called from Python or in lanes, it stays plain Python."""
     return cast(_Function, register_jitable(forceinline=True, **OPTIONS)(function))
 
 
@@ -41,22 +41,32 @@ def kernel(function: _Function) -> _Function:
     # Numba watches only the kernel's own file. It names the cache entry after the function, so a
     # digest of everything imported keeps an edit elsewhere from running stale code.
     function.__qualname__ += "_" + _source_digest(Path(function.__code__.co_filename))
+    function.__qualname__ += "_checked" * bool(numba.config.BOUNDSCHECK)
     try:
         return cast(_Function, numba.njit(cache=True, nogil=True, **OPTIONS)(function))
     except RuntimeError:  # nowhere to write the cache
         return cast(_Function, numba.njit(nogil=True, **OPTIONS)(function))
 
 
-@cache
-def sized_kernel(function: Callable[..., None], *dtypes: np.dtype[Any]) -> Callable[..., None]:
-    """A kernel for records whose field shapes vary, such as with the number of sensors.
+def kernel_for(
+    loop: Callable[..., None], subject: Callable[..., None], dtypes: tuple[np.dtype[Any], ...], **names: Any
+) -> Callable[..., None]:
+    """A kernel of `loop` with these global `names`, cached under `subject` and the sizes of its records.
 
     Each size gets a name of its own: Numba numbers record types per process, so two cached sizes under
     one name could resolve to the same machine code.
     """
-    twin = FunctionType(function.__code__, function.__globals__, function.__name__)
-    twin.__qualname__ += "_" + hashlib.sha256(str(dtypes).encode()).hexdigest()[:8]
+    twin = FunctionType(loop.__code__, loop.__globals__ | names, loop.__name__)
+    source = _source_digest(Path(subject.__code__.co_filename))
+    identity = f"{subject.__module__} {subject.__qualname__} {source} {dtypes}"
+    twin.__qualname__ += "_" + hashlib.sha256(identity.encode()).hexdigest()[:16]
     return kernel(twin)
+
+
+@cache
+def sized_kernel(function: Callable[..., None], *dtypes: np.dtype[Any]) -> Callable[..., None]:
+    """A kernel for records whose field shapes vary, such as with the number of sensors."""
+    return kernel_for(function, function, dtypes)
 
 
 @cache

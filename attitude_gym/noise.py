@@ -57,14 +57,28 @@ def uniform(stream: Array) -> float:
 
 
 @equation
-def _normal(state: np.uint64) -> tuple[float, np.uint64]:
-    """A standard normal number and the stream's next state. All but 1.5% take the first exit."""
+def _candidate(state: np.uint64) -> tuple[float, np.uint64]:
+    """A point in a random layer of the ziggurat, and that layer."""
+    bits = _mix(state)
+    layer = bits & np.uint64(_LAYERS - 1)
+    return float(np.int64(bits) >> 11) * 2.0**-52 * _EDGES[layer], layer
+
+
+@equation
+def next_normal(state: np.uint64) -> tuple[float, np.uint64]:
+    """A standard normal number and the stream's next state. All but 1.5% are the first candidate."""
+    x, layer = _candidate(state + _GOLDEN)
+    if abs(x) < _EDGES[layer + np.uint64(1)]:
+        return x, state + _GOLDEN
+    return _normal_with_rejection(state)
+
+
+@rare
+def _normal_with_rejection(state: np.uint64) -> tuple[float, np.uint64]:
     while True:
         state += _GOLDEN
-        bits = _mix(state)
-        layer = bits & np.uint64(_LAYERS - 1)
+        x, layer = _candidate(state)
         above = layer + np.uint64(1)
-        x = float(np.int64(bits) >> 11) * 2.0**-52 * _EDGES[layer]
         if abs(x) < _EDGES[above]:
             return x, state
         if layer == 0:
@@ -80,20 +94,12 @@ def _normal(state: np.uint64) -> tuple[float, np.uint64]:
             return x, state
 
 
-@equation
-def fill_normal(out: Array, stream: Array) -> None:
-    state = stream[0]
-    for k in range(len(out)):
-        out[k], state = _normal(state)
-    stream[0] = state
-
-
 @rare
 def normal3(stream: Array) -> Vec:
     x = y = z = 0.0
     for _ in range(3):
         x, y = y, z
-        z, stream[0] = _normal(stream[0])
+        z, stream[0] = next_normal(stream[0])
     return Vec(x, y, z)
 
 

@@ -77,29 +77,78 @@ class ObservationLayout:
         return last_action_at(self.count) + 3
 
 
+@dataclass(frozen=True)
+class PrivilegedLayout:
+    """Named slices of `info["privileged"]`, with `count` vector sensors."""
+
+    count: int = 2
+
+    rate = slice(0, 3)
+    """The true body rate, rad/s."""
+    disturbance = slice(3, 6)
+    """All torque from outside, drag and righting moment included, N·m."""
+    momentum = slice(6, 9)
+    """Of the wheels, N·m·s."""
+    inertia = slice(9, 18)
+    """The matrix by rows, kg·m²."""
+    gyro_bias = slice(18, 21)
+
+    @property
+    def vector_biases(self) -> slice:
+        return slice(self.gyro_bias.stop, self.size)
+
+    @property
+    def size(self) -> int:
+        return self.gyro_bias.stop + 3 * self.count
+
+
 def _longest(sensor: VectorSensor) -> float:
-    return float(np.linalg.norm(np.max(np.abs([sensor.direction.low, sensor.direction.high]), axis=0)))
+    return float(np.linalg.norm(sensor.direction.peaks))
 
 
 def full_scale(scenario: Scenario, sensor: Sensor) -> float:
     """The largest reading on any axis. A vector sensor's is far enough out never to matter."""
     if not isinstance(sensor, VectorSensor):
         return scenario.gyro.range.peak
+    return _reach(sensor, 4, 8)
+
+
+def _reach(sensor: VectorSensor, lengths: float, deviations: float) -> float:
     spread = sensor.noise.peak + sensor.colored_noise.peak + sensor.outlier_size.peak
-    return (4 + sensor.scale_error.peak) * _longest(sensor) + sensor.bias.peak + 8 * spread
+    return (lengths + sensor.scale_error.peak) * _longest(sensor) + sensor.bias.peak + deviations * spread
 
 
 def observation_space(scenario: Scenario) -> Box:
     margin = 1.001  # for rounding
     bounds = [
-        *(full_scale(scenario, sensor) for sensor in (scenario.gyro, *scenario.vectors)),
+        *(full_scale(scenario, sensor) for sensor in scenario.sensors),
         *(margin * _longest(sensor) for sensor in scenario.vectors),
         max(margin * scenario.reference.peak_rate, 1.0),
         max(margin * scenario.reference.peak_acceleration, 1.0),
         1.0,
     ]
     high = np.repeat(bounds, 3).astype(np.float32)
-    return Box(-high, high, dtype=np.float32)
+    space = Box(-high, high, dtype=np.float32)
+    space.made_for = scenario.model_dump_json()  # type: ignore[attr-defined]  # so a saved model shows its vehicle
+    return space
+
+
+def check_spaces_hold(first: Scenario, other: Scenario) -> None:
+    """Refuse a scenario whose observations do not fit the space of an env that was made for `first`."""
+    if len(other.vectors) != len(first.vectors):
+        cause = f"it has {len(other.vectors)} vector sensors, not {len(first.vectors)}"
+    else:
+        layout, needed = ObservationLayout(len(first.vectors)), observation_space(other).high
+        needed[layout.vectors] = np.repeat([_reach(sensor, 1, 5) for sensor in other.vectors], 3)
+        beyond = needed > observation_space(first).high
+        names = ("gyro", "vectors", "targets", "desired_rate", "desired_acceleration")
+        if not beyond.any():
+            return
+        cause = "it passes the bounds of " + ", ".join(name for name in names if beyond[getattr(layout, name)].any())
+    raise ValueError(
+        f"the observation space cannot hold the scenario {other.name}: {cause}. Make the env with the "
+        "widest scenario, then set the others"
+    )
 
 
 def action_space(size: int = 3) -> Box:

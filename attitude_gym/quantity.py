@@ -28,7 +28,12 @@ class Quantity:
     @property
     def peak(self) -> float:
         """The largest magnitude that a draw can have on any axis."""
-        return float(np.max(np.abs([self.low, self.high])))
+        return float(np.max(self.peaks))
+
+    @property
+    def peaks(self) -> Array:
+        """The same for each axis."""
+        return np.asarray(np.maximum(np.abs(self.low), np.abs(self.high)))
 
 
 def number(value: Any) -> float:
@@ -49,14 +54,17 @@ def _per_axis(value: Any) -> tuple[float, ...]:
     return numbers(value, 3) if isinstance(value, list | tuple | np.ndarray) else (number(value),) * 3
 
 
-def _parser(per_axis: bool, least: float = -math.inf, most: float = math.inf, positive: bool = False) -> Any:
+def _parser(per_axis: bool | None, least: float = -math.inf, most: float = math.inf, positive: bool = False) -> Any:
+    """With None for `per_axis`, it is as written: one draw for all axes, or one for each."""
+
     def parse(value: Any) -> Quantity:
         if isinstance(value, Quantity):
             value = _plain(value)
         if isinstance(value, dict) and set(value) != {"min", "max"}:
             raise ValueError(f"a range has the keys min and max, got {', '.join(map(str, value)) or 'none'}")
         ends = (value["min"], value["max"]) if isinstance(value, dict) else (value, value)
-        low, high = (_per_axis(end) if per_axis else number(end) for end in ends)
+        listed = any(isinstance(end, list | tuple | np.ndarray) for end in ends) if per_axis is None else per_axis
+        low, high = (_per_axis(end) if listed else number(end) for end in ends)
         if np.any(np.greater(low, high)):
             raise ValueError(f"min {low} is above max {high}")
         if positive and np.min(low) < 1 / LARGEST:
@@ -86,5 +94,6 @@ PositiveSize = Annotated[Quantity, _parser(False, positive=True), _AS_WRITTEN]
 Probability = Annotated[Quantity, _parser(False, least=0, most=1), _AS_WRITTEN]
 Axes = Annotated[Quantity, _parser(True), _AS_WRITTEN]
 Sizes = Annotated[Quantity, _parser(True, least=0), _AS_WRITTEN]
+SizeOrSizes = Annotated[Quantity, _parser(None, least=0), _AS_WRITTEN]
 PositiveSizes = Annotated[Quantity, _parser(True, positive=True), _AS_WRITTEN]
 Fractions = Annotated[Quantity, _parser(True, least=0, most=1), _AS_WRITTEN]

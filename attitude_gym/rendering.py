@@ -26,20 +26,24 @@ class Viewer:
     """Keeps the last `history` steps of one episode, and draws them."""
 
     def __init__(self, scenario: Scenario, window: bool = False, label: str = "", history: int = 500) -> None:
-        self._dt, self._wants_window, self._label = scenario.dt, window, label
-        moments = np.diag(scenario.body.nominal_inertia)
-        sides = np.sqrt(np.maximum(moments.sum() - 2 * moments, 0))  # of the solid box with this inertia
-        sides = np.maximum(sides, 0.2 * sides.max())
-        self._half_sides = sides / np.linalg.norm(sides)
+        self.next_scenario, self._wants_window, self._label = scenario, window, label
         self._history: deque[tuple[float, ...]] = deque(maxlen=history + 1)
         self._window: Any = None
         self._step = 0
         self._attitudes = np.array([[1.0, 0, 0, 0]] * 2)
+        self._begin()
+
+    def _begin(self) -> None:
+        moments = np.diag(self.next_scenario.body.nominal_inertia)
+        sides = np.sqrt(np.maximum(moments.sum() - 2 * moments, 0))  # of the solid box with this inertia
+        sides = np.maximum(sides, 0.2 * sides.max())
+        self._dt, self._half_sides = self.next_scenario.dt, sides / np.linalg.norm(sides)
+        self._history.clear()
 
     def record(self, body: Record, info: Record) -> None:
         self._step = int(body["steps"])
         if self._step == 0:
-            self._history.clear()
+            self._begin()
         self._history.append((math.degrees(info["attitude_error"]), *body["last_action"]))
         self._attitudes = np.array([info["quaternion"], info["desired_quaternion"]])
         if self._wants_window and self._step % max(round(0.04 / self._dt), 1) == 0:

@@ -2,7 +2,8 @@
 
 import math
 
-from attitude_gym.jit import Record, equation
+from attitude_gym.algebra import clamp
+from attitude_gym.jit import Record
 from attitude_gym.scenario import Reward
 
 
@@ -10,25 +11,23 @@ def reward_constants(reward: Reward) -> dict[str, float]:
     return {f"reward_{name}": value for name, value in reward} | {"reward_total": reward.total_weight}
 
 
-@equation
 def _attitude(error: float) -> float:
     """Linear, so that there is a slope to follow from anywhere."""
     return 1.0 - error * (1.0 / math.pi)
 
 
-@equation
 def _closeness(error: float, scale: float) -> float:
     """1 at no error and ½ at `scale`."""
     return scale / (scale + error)
 
 
-@equation
 def reward(config: Record, attitude_error: float, rate_error: float, jitter: float) -> float:
     """`jitter` is the squared length of the change in action."""
+    jitter_scale = config.reward_smoothness_scale * config.reward_smoothness_scale
     total: float = (
         config.reward_attitude * _attitude(attitude_error)
         + config.reward_precision * _closeness(attitude_error, config.reward_precision_scale)
         + config.reward_rate * _closeness(rate_error, config.reward_rate_scale)
-        + config.reward_smoothness * _closeness(jitter, config.reward_smoothness_scale**2)
+        + config.reward_smoothness * _closeness(jitter, jitter_scale)
     ) / config.reward_total
-    return min(max(total, 0.0), 1.0)
+    return clamp(total, 0.0, 1.0)

@@ -1,6 +1,5 @@
 """Unit quaternions: scalar first, Hamilton product, body to inertial."""
 
-import math
 import operator
 from typing import NamedTuple
 
@@ -14,6 +13,7 @@ from attitude_gym.algebra import (
     compile_operator,
     cross,
     dot,
+    mostly,
     norm,
     put,
     select,
@@ -88,12 +88,15 @@ def exp_small(rotation: Vec) -> Quat:
 
 
 @equation
+def _exp_any(rotation: Vec) -> Quat:
+    size = norm(rotation) + TINY * TINY
+    return Quat(np.cos(0.5 * size), np.sin(0.5 * size) / size * rotation)
+
+
+@equation
 def exp(rotation: Vec) -> Quat:
     """The quaternion of a rotation vector."""
-    if dot(rotation, rotation) < SMALL_TURN * SMALL_TURN:
-        return exp_small(rotation)
-    size = norm(rotation)
-    return Quat(math.cos(0.5 * size), math.sin(0.5 * size) / size * rotation)
+    return mostly(dot(rotation, rotation) < SMALL_TURN * SMALL_TURN, exp_small(rotation), _exp_any, rotation)
 
 
 @equation

@@ -2,12 +2,16 @@
 
 import itertools
 import math
+import warnings
+from functools import lru_cache
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, model_validator
 
 from attitude_gym.jit import Array
+from attitude_gym.physics.plant import substeps
+from attitude_gym.physics.waypoints import LEG, legs_through, peaks
 from attitude_gym.quantity import (
     Axes,
     Fractions,
@@ -15,6 +19,7 @@ from attitude_gym.quantity import (
     PositiveSizes,
     Probability,
     Size,
+    SizeOrSizes,
     Sizes,
     constant,
     number,
@@ -23,7 +28,10 @@ from attitude_gym.quantity import (
 
 FORMAT_VERSION = 1
 MAX_VECTORS = 16
-MAX_DELAY_STEPS = 32
+MAX_DELAY_STEPS = 1000
+MAX_SUBSTEPS = 1000
+MAX_WAYPOINTS = 10_000
+FLAT_EXCESS = 0.05  # by which rounded figures of a flat body may break the triangle inequality
 MAX_STEPS = 10_000_000
 MAX_GYRO_RANGE = 100.0  # rad/s; the integrator stays stable to twice this
 MIN_VECTOR_SEPARATION = math.radians(1.0)
@@ -51,6 +59,10 @@ class Section(BaseModel):
 class Body(Section):
     inertia: PositiveSizes
     products: Axes = constant(0.0)
+    drag: Sizes = constant(0.0)
+    quadratic_drag: Sizes = constant(0.0)
+    righting_force: Size = constant(0.0)
+    righting_offset: Axes = constant(0.0)
 
     @model_validator(mode="before")
     @classmethod
@@ -69,12 +81,27 @@ class Body(Section):
     @model_validator(mode="after")
     def _can_exist(self) -> Self:
         small, middle, large = np.linalg.eigvalsh(self.nominal_inertia)
-        if small <= 0 or large > (small + middle) * (1 + 1e-9):
+        if small <= 0 or large > (small + middle) * (1 + FLAT_EXCESS):
             raise ValueError(
                 f"inertia: no body has the principal moments {small:g}, {middle:g}, {large:g}; each is "
                 "positive and at most the sum of the other two (the triangle inequality)"
             )
+        if self.excess:
+            warnings.warn(
+                f"body.inertia: the largest moment is {self.excess:.1%} above the sum of the other two, which "
+                "no body allows (the triangle inequality); taken as rounded figures of a flat body",
+                stacklevel=1,
+            )
+        if bool(self.righting_force.peak) != bool(self.righting_offset.peak):
+            raise ValueError("righting_force: gives a moment only together with righting_offset; give both")
         return self
+
+    @property
+    def excess(self) -> float:
+        """How far the largest principal moment is above the sum of the other two, as a share of it."""
+        small, middle, large = np.linalg.eigvalsh(self.nominal_inertia)
+        excess = float(large / (small + middle) - 1)
+        return excess if excess > 1e-9 else 0.0
 
     @property
     def nominal_inertia(self) -> Array:
@@ -84,7 +111,7 @@ class Body(Section):
 
 class Actuator(Section):
     torque_limit: PositiveSizes
-    lag: Size = constant(0.0)
+    lag: SizeOrSizes = constant(0.0)
     delay: Size = constant(0.0)
     effectiveness: Fractions = constant(1.0)
     fault_time: Size = constant(0.0)
@@ -144,8 +171,24 @@ class Disturbance(Section):
     gust_time: PositiveSize = constant(1.0)
 
 
+class Waypoint(Section):
+    time: NonNegative
+    attitude: Attitude
+
+    @model_validator(mode="after")
+    def _is_given(self) -> Self:
+        if self.attitude == "uniform":
+            raise ValueError("attitude: a waypoint's is a quaternion [w, x, y, z]")
+        return self
+
+
+@lru_cache(8)
+def _legs(waypoints: tuple[Waypoint, ...]) -> Array:
+    return legs_through([point.time for point in waypoints], [point.attitude for point in waypoints])
+
+
 class Reference(Section):
-    kind: Literal["sinusoid", "hold", "slews"] = "hold"
+    kind: Literal["sinusoid", "hold", "slews", "waypoints"] = "hold"
     attitude: Attitude = (1.0, 0.0, 0.0, 0.0)
     amplitude: Axes = constant(0.0)
     frequency: PositiveSizes = constant(0.1)
@@ -154,24 +197,38 @@ class Reference(Section):
     slew_angle: Size = constant(1.0)
     slew_time: PositiveSize = constant(5.0)
     dwell_time: Size = constant(5.0)
+    waypoints: tuple[Waypoint, ...] = ()
 
     @model_validator(mode="after")
     def _kind_is_plain(self) -> Self:
         if "kind" not in self.model_fields_set and self.model_fields_set - {"attitude"}:
-            raise ValueError('kind: missing; these keys need "sinusoid" or "slews"')
+            raise ValueError('kind: missing; these keys need "sinusoid", "slews" or "waypoints"')
+        if self.kind == "waypoints" and not 2 <= len(self.waypoints) <= MAX_WAYPOINTS:
+            raise ValueError(f"waypoints: 2 to {MAX_WAYPOINTS:,} are needed, got {len(self.waypoints)}")
+        for before, after in itertools.pairwise(self.waypoints):
+            if after.time <= before.time:
+                raise ValueError(f"waypoints: times must rise, but {after.time:g} follows {before.time:g}")
         return self
+
+    @property
+    def legs(self) -> Array:
+        """Of the path through the waypoints; none for another kind."""
+        return _legs(self.waypoints) if self.kind == "waypoints" else np.zeros(0, LEG)
 
     @property
     def peak_rate(self) -> float:
         """A bound on Ω_d for any axis."""
+        if self.kind == "waypoints":
+            return 1.01 * float(peaks(self.legs)[0].max())
         if self.kind == "slews":
             return 2 * self.slew_angle.peak / float(np.min(self.slew_time.low))
-        amplitude = np.max(np.abs([self.amplitude.low, self.amplitude.high]), axis=0)
-        return float(np.max(2 * amplitude / self.frequency.low)) if self.kind == "sinusoid" else 0.0
+        return float(np.max(2 * self.amplitude.peaks / self.frequency.low)) if self.kind == "sinusoid" else 0.0
 
     @property
     def peak_acceleration(self) -> float:
         """A bound on Ω̇_d for any axis."""
+        if self.kind == "waypoints":
+            return 1.01 * float(peaks(self.legs)[1].max())
         if self.kind == "slews":
             return math.pi * self.peak_rate / float(np.min(self.slew_time.low))
         return self.amplitude.peak if self.kind == "sinusoid" else 0.0
@@ -226,6 +283,22 @@ class Scenario(Section):
         return round(self.duration / self.dt)
 
     @property
+    def sensors(self) -> tuple[Sensor, ...]:
+        """The gyro, then the vector sensors."""
+        return self.gyro, *self.vectors
+
+    @property
+    def substeps(self) -> int:
+        """How many times a step the motion is integrated."""
+        body = self.body
+        lightest = float(np.min(body.inertia.low))
+        # Quadratic drag limits the rate to that at which it equals the torque.
+        pushed = math.sqrt(body.quadratic_drag.peak * (self.actuator.torque_limit.peak + self.disturbance.torque.peak))
+        damping = body.drag.peak + 2 * max(pushed, body.quadratic_drag.peak * self.start.rate.peak)
+        spring = body.righting_force.peak * float(np.linalg.norm(body.righting_offset.peaks))
+        return substeps(self.dt, damping / lightest + math.sqrt(spring / lightest))
+
+    @property
     def directions(self) -> Array:
         """The nominal inertial vectors r_i, one a row."""
         return np.array([sensor.direction.nominal for sensor in self.vectors])
@@ -242,6 +315,10 @@ class Scenario(Section):
             raise ValueError(f"actuator.delay: the limit is {MAX_DELAY_STEPS} steps of dt")
         if self.reference.kind == "slews" and np.min(self.reference.slew_time.low) < 4 * self.dt:
             raise ValueError("reference.slew_time: a slew takes at least 4 steps of dt")
+        if self.substeps > MAX_SUBSTEPS:
+            raise ValueError("body: drag or righting moment is too strong for this inertia; shorten dt")
+        if np.any(self.reference.legs["duration"] < 0.999 * self.dt):
+            raise ValueError("reference.waypoints: each is at least one step of dt after the last")
         if self.start.rate.peak > np.min(self.gyro.range.low):
             raise ValueError("start.rate: is past gyro.range, so the episode would end at once")
         return self

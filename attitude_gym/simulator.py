@@ -1,14 +1,14 @@
-"""A batch of episodes of one scenario. Both envs are thin layers over it."""
+"""A batch of episodes. Both envs are thin layers over it."""
 
 import math
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from attitude_gym.jit import Array, pack
-from attitude_gym.observation import ObservationLayout, full_scale
-from attitude_gym.physics.plant import substeps
+from attitude_gym.jit import Array, sized_kernel
+from attitude_gym.observation import ObservationLayout, check_spaces_hold
 from attitude_gym.physics.start import draw, next_keys, start
 from attitude_gym.physics.state import (
     BODY,
@@ -17,18 +17,20 @@ from attitude_gym.physics.state import (
     SENSOR,
     SENSOR_EFFECTS,
     STREAMS,
+    Effects,
     Report,
-    bounds,
-    vehicle_values,
+    State,
+    as_one_record,
 )
-from attitude_gym.physics.step import accept_actions, run
-from attitude_gym.quantity import Quantity
-from attitude_gym.reward import reward_constants
-from attitude_gym.scenario import Scenario, Section, Sensor
+from attitude_gym.physics.step import REPEAT, START, STEP, accept_actions, run
+from attitude_gym.scenario import Scenario
+from attitude_gym.snapshot import EnvState
 from attitude_gym.threads import Crew, new_tally
+from attitude_gym.world import World
 
 MAX_ENVS = 1 << 20
 _FLOATS = (np.dtype(np.float32), np.dtype(np.float64))
+_OPTION_FIELDS = {"attitude": "attitude", "rate": "rate", "target": "desired_attitude"}
 
 
 def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
@@ -38,94 +40,84 @@ def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> i
     return int(value)
 
 
-def _any_on(section: Section, *keys: str) -> bool:
-    return any(getattr(section, key).peak > 0 for key in keys)
-
-
-def _wxyz(attitude: Any) -> Array:
-    return np.zeros(4) if attitude == "uniform" else np.array(attitude) / np.linalg.norm(attitude)
-
-
-def _config(scenario: Scenario, episode_steps: float) -> Array:
-    body, actuator = scenario.body, scenario.actuator
-    sensor_effects = [
-        "colored_noise",
-        "bias_walk",
-        "scale_error",
-        "misalignment",
-        "resolution",
-        "dropout_probability",
-        "outlier_probability",
-        "period",
-    ]
-    return pack(
-        dt=scenario.dt,
-        substeps=substeps(scenario.dt),
-        substep=scenario.dt / substeps(scenario.dt),
-        episode_steps=episode_steps,
-        sinusoid=scenario.reference.kind == "sinusoid",
-        slews=scenario.reference.kind == "slews",
-        wheels=_any_on(actuator, "momentum_limit"),
-        actuator_effects=_any_on(actuator, "lag", "delay") or np.min(actuator.effectiveness.low) < 1,
-        disturbance_effects=_any_on(scenario.disturbance, "sine_amplitude", "gust"),
-        sensor_effects=any(_any_on(s, *sensor_effects) for s in (scenario.gyro, *scenario.vectors)),
-        **reward_constants(scenario.reward),
-        nominal_inertia=body.nominal_inertia,
-        moment_ends=[body.inertia.low, body.inertia.high],
-        product_ends=[body.products.low, body.products.high],
-        start_attitude=_wxyz(scenario.start.attitude),
-        reference_attitude=_wxyz(scenario.reference.attitude),
-    )
-
-
-def _sensor_values(scenario: Scenario, sensor: Sensor) -> dict[str, Any]:
-    """No reading passes the observation's bounds, with or without a saturation of its own."""
-    most, given = full_scale(scenario, sensor), sensor.saturation
-    low, high = (min(float(np.min(given.low)), most), min(given.peak, most)) if given.peak else (most, most)
-    return dict(sensor) | {"saturation": Quantity(low, high)}
-
-
 class Simulator:
-    """`size` slots, each with an episode of its own. The true state is in `bodies` and `sensors`."""
+    """`size` slots, each with an episode of its own. The true state is in `bodies` and `sensors`.
+
+    An episode keeps the scenario that it began with, so slots may differ for a while after a change.
+    """
 
     def __init__(self, scenario: Scenario, size: int, max_episode_steps: int | None, threads: int = 1):
-        size = whole_number("num_envs", size, 1, MAX_ENVS)
-        steps: float = scenario.steps
-        if max_episode_steps is not None:  # −1 is Gymnasium's word for no limit
-            steps = (
-                math.inf
-                if max_episode_steps == -1
-                else whole_number("max_episode_steps", max_episode_steps, 1)
-            )
-        self._config = _config(scenario, steps)
-        vehicle = [vehicle_values(scenario)]
-        sensors = [_sensor_values(scenario, sensor) for sensor in (scenario.gyro, *scenario.vectors)]
-        self.bodies = np.zeros(size, BODY)
-        self.effects = np.zeros(size, EFFECTS)
-        self.sensors = np.zeros((size, len(sensors)), SENSOR)
-        self._sensor_effects = np.zeros((size, len(sensors)), SENSOR_EFFECTS)
-        self._draws = [
-            (self.bodies, bounds(BODY, vehicle, "vehicle")),
-            (self.effects, bounds(EFFECTS, vehicle, "vehicle")),
-            (self.sensors, bounds(SENSOR, sensors, "sensor")),
-            (self._sensor_effects, bounds(SENSOR_EFFECTS, sensors, "sensor")),
-        ]
-        self._streams = np.zeros(size, STREAMS)
+        size, count = whole_number("num_envs", size, 1, MAX_ENVS), len(scenario.sensors)
+        self.limit_episodes(max_episode_steps)
+        self.bodies, self.effects = np.zeros(size, BODY), np.zeros(size, EFFECTS)
+        self.sensors = np.zeros((size, count), SENSOR)
+        self._sensor_effects = np.zeros((size, count), SENSOR_EFFECTS)
+        self._streams, self._queues = np.zeros(size, STREAMS), np.zeros((size, 1, 3))
         self._actions = np.zeros((size, 3))
         self._observation_shape = (size, ObservationLayout(len(scenario.vectors)).size)
         self.slots = np.arange(size, dtype=np.uintp)  # unsigned, so kernels never count from the end
         self._crew = Crew(whole_number("threads", threads, 1, 256))
-        switches = ("slews", "wheels", "actuator_effects", "disturbance_effects", "sensor_effects")
-        plain = not any(self._config[switch][0] for switch in switches)
-        self._state = (
-            self._config,
-            self.bodies,
-            None if plain else self.effects,
-            self.sensors,
-            None if plain else self._sensor_effects,
-            self._streams,
-            self._actions,
-        )
+        self._first, self._next = scenario, World(scenario, scenario)
+        self._worlds = {self._next: np.ones(size, bool)}  # and which slots are in each
+        self._bind()
+
+    def limit_episodes(self, steps: int | None) -> None:
+        self.max_episode_steps = steps if steps in (None, -1) else whole_number("max_episode_steps", steps, 1)
+
+    @property
+    def scenario(self) -> Scenario:
+        """That of the episodes to come."""
+        return self._next.scenario
+
+    @scenario.setter
+    def scenario(self, scenario: Scenario) -> None:
+        self._next = self._world_of(scenario)
+
+    def _world_of(self, scenario: Scenario) -> World:
+        for world in (self._next, *self._worlds):
+            if world.scenario == scenario:
+                return world
+        check_spaces_hold(self._first, scenario)
+        return World(scenario, self._first)
+
+    def _assign(self, slots: Array, world: World) -> None:
+        self._worlds.setdefault(world, np.zeros(len(self.slots), bool))
+        for other, members in self._worlds.items():
+            members[slots] = other is world
+        self._worlds = {other: members for other, members in self._worlds.items() if members.any()}
+        self._bind()
+
+    def _bind(self) -> None:
+        """Give each world's kernel its arrays."""
+        if (short := max(world.queue_length for world in self._worlds) - self._queues.shape[1]) > 0:
+            self._queues = np.pad(self._queues, [(0, 0), (0, short), (0, 0)])
+        sensors, sensor_effects = as_one_record(self.sensors), as_one_record(self._sensor_effects)
+        state = State(self.bodies, sensors, self._streams, self._actions)
+        self._runs = {
+            world: partial(
+                sized_kernel(run, sensors.dtype),
+                world.config,
+                tuple(state),
+                tuple(Effects(self.effects, sensor_effects, self._queues, world.legs)) if world.has_effects else None,
+            )
+            for world in self._worlds
+        }
+        self._numbers = [records.view(np.float64).reshape(len(records), -1) for records in self._records()[:4]]
+
+    def _records(self) -> tuple[Array, ...]:
+        return self.bodies, self.effects, self.sensors, self._sensor_effects, self._streams, self._queues
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy must make its own views of the records."""
+        return {key: value for key, value in vars(self).items() if key not in ("_runs", "_numbers")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._bind()
+
+    @property
+    def seeds(self) -> Array:
+        return self._streams["seed"]
 
     def seed(self, slots: Array, seeds: Array) -> None:
         """Restart these slots' sequences of episodes, at their next reset."""
@@ -140,14 +132,32 @@ class Simulator:
             observations, np.empty(size), np.empty(size, bool), np.empty(size, bool), np.empty(size, INFO)
         )
 
-    def reset(self, slots: Array, report: Report) -> None:
+    def reset(self, slots: Array, report: Report, given: Mapping[str, Array] | None = None) -> None:
         """Start the next episode in these slots, and write their rows of the report."""
-        slots = slots.astype(self.slots.dtype)
+        slots, world = slots.astype(self.slots.dtype), self._next
+        if len(self._worlds) > 1 or world not in self._worlds:
+            self._assign(slots, world)
         next_keys(self._streams, slots)
-        for records, ends in self._draws:
-            draw(records.view(np.float64).reshape(len(records), -1), *ends, self._streams, slots)
-        start(self._config, self.bodies, self.effects, self._streams, slots)
-        run(*self._state, slots, False, *report, new_tally(), 0)
+        for numbers, ends in zip(self._numbers[: 3 + world.has_effects], world.bounds, strict=False):
+            draw(numbers, *ends, self._streams, slots)
+        steps = float(world.episode_steps(self.max_episode_steps))
+        start(world.config, self.bodies, self.effects, self._streams, slots, steps)
+        if world.has_effects:
+            self._queues[slots] = 0
+        for key, values in (given or {}).items():
+            self.bodies[_OPTION_FIELDS[key]][slots] = values
+            self.effects["target_given"][slots] += key == "target"
+        if len(slots):
+            self._runs[world](slots, START, tuple(report), new_tally(), 0)
+
+    def _by_world(self, chosen: Array) -> Iterator[tuple[Any, Array]]:
+        for world, members in self._worlds.items():
+            yield self._runs[world], self.slots[chosen & members]
+
+    def repeat(self, chosen: Array, report: Report) -> None:
+        """Write again what the `chosen` slots last reported."""
+        for kernel, slots in self._by_world(chosen):
+            kernel(slots, REPEAT, tuple(report), new_tally(), 0)
 
     def _accept(self, actions: Any, shape: tuple[int, ...]) -> None:
         if type(actions) is not np.ndarray or actions.dtype not in _FLOATS:
@@ -157,21 +167,64 @@ class Simulator:
         if not accept_actions(actions.ravel(), self._actions.ravel()):
             raise ValueError("the action must be finite, but holds NaN or infinity")
 
-    def step_one(self, action: Any, report: Report) -> None:
+    def step_one(self, action: Any, report: Report, tally: Array) -> None:
         """Advance the only slot. A bad action changes nothing."""
         self._accept(action, (3,))
-        run(*self._state, self.slots, True, *report, new_tally(), 0)
+        (kernel,) = self._runs.values()
+        tally.fill(0)
+        kernel(self.slots, STEP, tuple(report), tally, 0)
 
     def step(self, actions: Any, ended: Array, report: Report) -> None:
         """Reset the slots that have `ended` and advance the others. A bad action changes nothing."""
         self._accept(actions, self._actions.shape)
+        (restarting,) = ended.nonzero()
 
         def restart() -> None:
-            if len(going) < len(ended):
-                self.reset(np.flatnonzero(ended), report)
+            if len(restarting):
+                self.reset(restarting, report)
 
-        going = self.slots[~ended]
-        self._crew.run(partial(run, *self._state, going, True, *report), len(going), restart)
+        if len(self._runs) == 1 and self._next in self._runs:
+            going = self.slots[~ended] if len(restarting) else self.slots
+            self._crew.run(partial(self._runs[self._next], going, STEP, tuple(report)), len(going), restart)
+            return
+        for kernel, going in self._by_world(~ended):
+            self._crew.run(partial(kernel, going, STEP, tuple(report)), len(going), lambda: None)
+        restart()
+
+    def privileged(self) -> Array:
+        """The truth, with a row for each slot, as `PrivilegedLayout` names it."""
+        bodies, effects, size = self.bodies, self.effects, len(self.slots)
+        disturbance = bodies["torque"].copy()
+        for world, members in self._worlds.items():
+            if world.vehicle_effects:
+                moved = members & (bodies["steps"] > 0)
+                disturbance[moved] = effects["outside_torque"][moved]
+        biases, inertia = self.sensors["bias"].reshape(size, -1), bodies["inertia_matrix"].reshape(size, 9)
+        return np.hstack([bodies["rate"], disturbance, effects["momentum"], inertia, biases])
+
+    def save(self, ended: Array) -> EnvState:
+        scenarios = [self.scenario] * len(self.slots)
+        for world, members in self._worlds.items():
+            for slot in np.flatnonzero(members):
+                scenarios[slot] = world.scenario
+        return EnvState(tuple(scenarios), tuple(records.copy() for records in self._records()), ended.copy())
+
+    def restore(self, state: EnvState, report: Report) -> Array:
+        """Take up the state, report on it, and say which slots had ended."""
+        if not isinstance(state, EnvState):
+            raise ValueError(f"expected what get_state gave, got {type(state).__name__}")
+        state, size = state.spread(len(self.slots)), len(self.slots)
+        *records, queues = state.records
+        names = np.array([id(scenario) for scenario in state.scenarios])
+        worlds: dict[World, Array] = {}
+        for name, slot in zip(*np.unique(names, return_index=True), strict=True):
+            worlds.setdefault(self._world_of(state.scenarios[slot]), np.zeros(size, bool))[names == name] = True
+        for own, saved in zip(self._records(), records, strict=False):
+            own[:] = saved
+        self._worlds, self._queues = worlds, np.array(queues, float, order="C")
+        self._bind()
+        self.repeat(np.ones(size, bool), report)
+        return state.ended
 
     def close(self) -> None:
         self._crew.close()

@@ -1,19 +1,25 @@
 """The native vector environment."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from attitude_gym.env import make_viewer
+from attitude_gym.env import frame_rate, make_viewer
 from attitude_gym.jit import Array
 from attitude_gym.observation import ObservationLayout, action_space, observation_space
+from attitude_gym.options import reset_mask, start_options
 from attitude_gym.physics.state import INFO_KEYS, Report
+from attitude_gym.scenario import Scenario
 from attitude_gym.scenario_file import ScenarioLike, load_scenario
 from attitude_gym.simulator import Simulator, seed_bits
+from attitude_gym.snapshot import EnvState
+from attitude_gym.specs import with_plain_arguments
 
 
 class AttitudeVectorEnv(VectorEnv[Array, Array, Array]):
@@ -30,10 +36,10 @@ class AttitudeVectorEnv(VectorEnv[Array, Array, Array]):
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         threads: int = 1,
         render_mode: str | None = None,
+        privileged: bool = False,
     ) -> None:
-        self.scenario = load_scenario(scenario)
+        self.simulator = Simulator(load_scenario(scenario), num_envs, max_episode_steps, threads)
         self.layout = ObservationLayout(len(self.scenario.vectors))
-        self.simulator = Simulator(self.scenario, num_envs, max_episode_steps, threads)
         self.num_envs = int(num_envs)
         self.single_observation_space = observation_space(self.scenario)
         self.single_action_space = action_space()
@@ -43,7 +49,7 @@ class AttitudeVectorEnv(VectorEnv[Array, Array, Array]):
         self.metadata = {
             "autoreset_mode": self.autoreset_mode,
             "render_modes": ["rgb_array"],
-            "render_fps": max(round(1 / self.scenario.dt), 1),
+            "render_fps": frame_rate(self.scenario),
         }
         if render_mode == "human":
             raise ValueError("a vector env renders only to 'rgb_array'")
@@ -51,54 +57,107 @@ class AttitudeVectorEnv(VectorEnv[Array, Array, Array]):
         self._viewers = [
             make_viewer(self.scenario, render_mode) for _ in range(num_envs if render_mode else 0)
         ]
-        self._observations: Array | None = None
-        self._ended = np.zeros(self.num_envs, bool)
+        self._started, self._privileged = False, privileged
+        self._ended, self._everyone = np.zeros(self.num_envs, bool), np.ones(self.num_envs, bool)
+        self.simulator.seed(self.simulator.slots, np.random.default_rng().integers(2**64, size=num_envs, dtype="u8"))
+
+    @property
+    def scenario(self) -> Scenario:
+        """One that is set takes effect in each slot at its next reset. It must fit the observation space."""
+        return self.simulator.scenario
+
+    @scenario.setter
+    def scenario(self, scenario: ScenarioLike) -> None:
+        self.simulator.scenario = load_scenario(scenario)
+        self.metadata["render_fps"] = frame_rate(self.scenario)
+        for viewer in filter(None, self._viewers):
+            viewer.next_scenario = self.scenario
+        if self._spec is not None:
+            self.spec = replace(self._spec, kwargs=self._spec.kwargs | {"scenario": self.scenario})
+
+    _spec: EnvSpec | None = None
+
+    @property
+    def spec(self) -> EnvSpec | None:
+        return self._spec
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        self._spec = spec and with_plain_arguments(spec)
+
+    @property
+    def np_random_seed(self) -> Any:
+        """Each slot's, as in `SyncVectorEnv`."""
+        return tuple(self.simulator.seeds.tolist())
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
         mask = reset_mask(options, self.num_envs)
+        given = start_options(options, self.scenario, mask, "reset_mask")
         seeds, seeded = self._seeds(seed)
-        report = self.simulator.new_report()
-        report.infos.view(np.uint8).fill(0)
-        if self._observations is None:
-            if not mask.all():
-                raise gym.error.ResetNeeded("the first reset must reset every env")
+        if not self._started and not mask.all():
+            raise gym.error.ResetNeeded("the first reset must reset every env")
+        if not self._started and self._np_random is not None:
             seeds[~seeded] = self.np_random.integers(2**64, size=np.sum(~seeded), dtype=np.uint64)
             seeded = mask
-        else:
-            report.observations[:] = self._observations
+        report = self.simulator.new_report()
         self.simulator.seed(np.flatnonzero(mask & seeded), seeds[mask & seeded])
-        self.simulator.reset(np.flatnonzero(mask), report)
-        self._ended = self._ended & ~mask
-        self._keep(report, mask)
-        return report.observations, _infos(report.infos, mask)
+        self.simulator.reset(np.flatnonzero(mask), report, given)
+        self.simulator.repeat(~mask, report)
+        self._started, self._ended = True, self._ended & ~mask
+        self._show(report, mask)
+        return report.observations, self._infos(report, mask)
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
-        if self._observations is None:
+        if not self._started:
             raise gym.error.ResetNeeded("call reset before step")
         if self.autoreset_mode is AutoresetMode.DISABLED and self._ended.any():
             raise gym.error.ResetNeeded(f"reset the envs that have ended: {np.flatnonzero(self._ended)}")
         report = self.simulator.new_report()
         self.simulator.step(actions, self._ended, report)
-        observations, rewards, terminated, truncated, records = report
-        ended, everyone = terminated | truncated, np.ones(self.num_envs, bool)
-        infos = _infos(records, everyone)
+        observations, rewards, terminated, truncated, _ = report
+        ended, finals = terminated | truncated, {}
         if self.autoreset_mode is not AutoresetMode.SAME_STEP:
             self._ended = ended
         elif ended.any():
-            slots = np.flatnonzero(ended)
-            final = np.zeros(self.num_envs, records.dtype)
-            final[slots] = records[slots]
-            infos["final_obs"], infos["_final_obs"] = final_observations(observations[slots], ended), ended
-            infos["final_info"], infos["_final_info"] = _infos(final, ended), ended.copy()
+            finals = {
+                "final_obs": final_observations(observations[ended], ended),
+                "_final_obs": ended,
+                "final_info": self._infos(report, ended),
+                "_final_info": ended.copy(),
+            }
             rewards, terminated, truncated = rewards.copy(), terminated.copy(), truncated.copy()
-            self.simulator.reset(slots, report)
-        self._keep(report, everyone)
-        return observations, rewards, terminated, truncated, infos
+            self.simulator.reset(np.flatnonzero(ended), report)
+        self._show(report, self._everyone)
+        return observations, rewards, terminated, truncated, self._infos(report, self._everyone) | finals
 
-    def _keep(self, report: Report, mask: Array) -> None:
-        self._observations = report.observations  # a masked reset repeats the other slots' rows
+    def get_state(self) -> EnvState:
+        """Every slot's episode as it is now, with the noise still to come."""
+        if not self._started:
+            raise gym.error.ResetNeeded("call reset before get_state")
+        return self.simulator.save(self._ended)
+
+    def set_state(self, state: EnvState) -> Array:
+        """Go on exactly from a saved state; one of a single env goes into every slot. Returns the observations."""
+        report = self.simulator.new_report()
+        ended = self.simulator.restore(state, report)
+        self._started, self._ended = True, ended & (self.autoreset_mode is not AutoresetMode.SAME_STEP)
+        self._show(report, self._everyone)
+        return report.observations
+
+    def _infos(self, report: Report, mask: Array) -> dict[str, Any]:
+        """With zeros outside `mask`, as Gymnasium fills them in."""
+        columns = {key: report.infos[key] for key in INFO_KEYS}
+        if self._privileged:
+            columns["privileged"] = self.simulator.privileged()
+        infos = {}
+        for key, column in columns.items():
+            infos[key] = column if mask is self._everyone else np.where(mask, column.T, 0).T
+            infos["_" + key] = mask.copy()
+        return infos
+
+    def _show(self, report: Report, mask: Array) -> None:
         for slot, viewer in enumerate(self._viewers):
             if viewer is not None and mask[slot]:
                 viewer.record(self.simulator.bodies[slot], report.infos[slot])
@@ -122,25 +181,8 @@ class AttitudeVectorEnv(VectorEnv[Array, Array, Array]):
         self.simulator.close()
 
 
-def reset_mask(options: dict[str, Any] | None, size: int) -> Array:
-    """Which slots a reset with these options applies to."""
-    if not options or "reset_mask" not in options:
-        return np.ones(size, bool)
-    mask = np.array(options["reset_mask"])
-    if mask.dtype != bool or mask.shape != (size,):
-        raise ValueError(f"reset_mask must be a boolean array of shape ({size},)")
-    return mask
-
-
 def final_observations(rows: Array, ended: Array) -> Array:
     """Gymnasium's form of `final_obs`: an array of objects, None where the episode goes on."""
     finals = np.full(len(ended), None, object)
     finals[ended] = np.fromiter(rows, object, len(rows))
     return finals
-
-
-def _infos(records: Array, mask: Array) -> dict[str, Any]:
-    infos = {}
-    for key in INFO_KEYS:
-        infos[key], infos["_" + key] = records[key], mask.copy()
-    return infos

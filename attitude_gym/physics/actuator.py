@@ -1,26 +1,40 @@
 """From the commanded torque to the one that acts: delay, lag, loss of effectiveness, then the wheels."""
 
-from attitude_gym.algebra import Vec, clip, put, times, vec
-from attitude_gym.jit import Record, equation, rare
+from attitude_gym.algebra import Vec, clip, put, select, times, vec
+from attitude_gym.jit import Array, Record, equation
 from attitude_gym.noise import decay
 
 
-@rare
-def delivered(effects: Record, command: Vec, step: int, dt: float) -> Vec:
-    """The actuator's mean torque over this step."""
-    queue = effects.queue
-    put(queue[step % len(queue)], command)
-    torque = vec(queue[(step - round(effects.delay / dt)) % len(queue)])
-
-    kept = decay(dt, effects.lag)
-    gap = vec(effects.lagged_torque) - torque
-    put(effects.lagged_torque, torque + kept * gap)
-    torque = torque + (1.0 - kept) * effects.lag / dt * gap
-
-    return times(vec(effects.effectiveness), torque) if step * dt >= effects.fault_time else torque
+@equation
+def lag_shares(dt: float, lag: float) -> tuple[float, float]:
+    """How much of the gap to a held command a lag leaves: at the end of a step, and on average over it."""
+    kept = decay(dt, lag)
+    return kept, (1.0 - kept) * lag / dt
 
 
 @equation
+def delayed(queue: Array, command: Vec, step: int, delay: int) -> Vec:
+    """The command of `delay` steps ago. `queue` is a ring."""
+    put(queue[step % len(queue)], command)
+    return vec(queue[(step - delay) % len(queue)])
+
+
+def lagged(shares: Record, acting: Array, command: Vec) -> Vec:
+    """The mean output over a step. `acting` holds the output at its start, and then at its end."""
+    gap = vec(acting) - command
+    put(acting, command + times(vec(shares.lag_kept), gap))
+    return command + times(vec(shares.lag_mean), gap)
+
+
 def wheel_torque(torque: Vec, momentum: Vec, momentum_limit: float, dt: float) -> Vec:
     """The part of `torque` that wheels can give: their momentum falls by as much, up to its limit."""
     return 1.0 / dt * (momentum - clip(momentum - dt * torque, momentum_limit))
+
+
+def delivered(effects: Record, torque_limit: Vec, time: float, dt: float) -> Vec:
+    """The actuator's mean torque over the step that starts at `time`."""
+    torque = lagged(effects, effects.lagged_torque, times(torque_limit, vec(effects.late_action)))
+    torque = select(time >= effects.fault_time, times(vec(effects.effectiveness), torque), torque)
+    from_wheels = wheel_torque(torque, vec(effects.momentum), effects.momentum_limit, dt)
+    put(effects.momentum_rate, -from_wheels)
+    return select(effects.momentum_limit > 0.0, from_wheels, torque)

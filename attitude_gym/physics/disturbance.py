@@ -1,18 +1,28 @@
-"""The disturbance torque's changing part: a sinusoid and gusts."""
+"""Torque from outside: a sinusoid and gusts, drag, and a righting moment."""
 
-import math
+import numpy as np
 
-from attitude_gym.algebra import Vec, put, times, vec
-from attitude_gym.jit import Array, Record, rare
+from attitude_gym.algebra import Vec, axis, cross, put, times, vec
+from attitude_gym.jit import Array, Record, equation
 from attitude_gym.noise import decay, gauss_markov
+from attitude_gym.rotations import Quat, to_body
 
 
-@rare
-def changing_disturbance(effects: Record, time: float, dt: float, stream: Array) -> Vec:
+@equation
+def draw_gust(effects: Record, time: float, dt: float, stream: Array) -> None:
+    memory = decay(dt, effects.gust_time) if time > 0.0 else 0.0  # stationary from the start
+    put(effects.unit_gust, gauss_markov(vec(effects.unit_gust), memory, stream))
+
+
+def changing_disturbance(effects: Record, time: float, dt: float) -> Vec:
     """The torque held over the step that starts at `time`."""
     phase = (time + 0.5 * dt) * vec(effects.sine_frequency) + vec(effects.sine_phase)
-    sine = Vec(math.sin(phase.x), math.sin(phase.y), math.sin(phase.z))
-    memory = decay(dt, effects.gust_time) if time > 0.0 else 0.0  # stationary from the start
-    gust = gauss_markov(vec(effects.unit_gust), memory, stream)
-    put(effects.unit_gust, gust)
-    return times(vec(effects.sine_amplitude), sine) + times(vec(effects.gust), gust)
+    sine = Vec(*map(np.sin, phase))
+    return times(vec(effects.sine_amplitude), sine) + times(vec(effects.gust), vec(effects.unit_gust))
+
+
+def passive_torque(body: Record, attitude: Quat, rate: Vec) -> Vec:
+    """Drag on each axis, and the moment of an upward force that acts off the centre of mass."""
+    damping = vec(body.drag) + times(vec(body.quadratic_drag), Vec(*map(abs, rate)))
+    lift = body.righting_force * to_body(attitude, axis(2))
+    return cross(vec(body.righting_offset), lift) - times(damping, rate)

@@ -1,34 +1,48 @@
 """The rigid body: Ṙ = R [Ω]×, J Ω̇ = (J Ω + h) × Ω + torque, where h is the wheels' momentum."""
 
 import math
+from collections.abc import Callable
 
-from attitude_gym.algebra import Mat, Vec, cross, determinant
+from attitude_gym.algebra import ZERO, Mat, Vec, cross, determinant
 from attitude_gym.jit import equation
 from attitude_gym.rotations import swept
 
 LONGEST_SUBSTEP = 0.01  # s
 
 
-def substeps(dt: float) -> int:
-    return math.ceil(dt / LONGEST_SUBSTEP - 1e-9)
+def substeps(dt: float, stiffness: float = 0.0) -> int:
+    """`stiffness` is the fastest rate, 1/s, at which drag or a righting moment changes the motion."""
+    return math.ceil(max(dt / LONGEST_SUBSTEP, 4 * dt * stiffness) - 1e-9)
 
 
-@equation
 def acceleration(inertia: Mat, inverse_inertia: Mat, rate: Vec, momentum: Vec, torque: Vec) -> Vec:
     """Euler's equation."""
     return inverse_inertia @ (cross(inertia @ rate + momentum, rate) + torque)
 
 
-@equation
 def advance(
-    rate: Vec, inertia: Mat, inverse_inertia: Mat, torque: Vec, momentum: Vec, momentum_rate: Vec, h: float
+    rate: Vec,
+    inertia: Mat,
+    inverse_inertia: Mat,
+    torque: Vec | Callable[[Vec, Vec], Vec],
+    momentum: Vec,
+    momentum_rate: Vec,
+    h: float,
 ) -> tuple[Vec, Vec]:
-    """The rate after a substep `h` under a held torque, and the rotation on the way, to fourth order."""
-    midway, after = momentum + 0.5 * h * momentum_rate, momentum + h * momentum_rate
-    k1 = acceleration(inertia, inverse_inertia, rate, momentum, torque)
-    k2 = acceleration(inertia, inverse_inertia, rate + 0.5 * h * k1, midway, torque)
-    k3 = acceleration(inertia, inverse_inertia, rate + 0.5 * h * k2, midway, torque)
-    k4 = acceleration(inertia, inverse_inertia, rate + h * k3, after, torque)
+    """The rate after a substep `h`, and the rotation on the way, to fourth order.
+
+    `torque` is held, or depends on the rate and on the rotation since the substep began.
+    """
+
+    def slope(elapsed: float, rate: Vec, rotation: Vec) -> Vec:
+        acting = torque(rate, rotation) if callable(torque) else torque
+        return acceleration(inertia, inverse_inertia, rate, momentum + elapsed * momentum_rate, acting)
+
+    half = 0.5 * h
+    k1 = slope(0.0, rate, ZERO)
+    k2 = slope(half, rate + half * k1, half * rate)
+    k3 = slope(half, rate + half * k2, half * (rate + half * k1))
+    k4 = slope(h, rate + h * k3, h * (rate + half * k2))
     next_rate = rate + h * (1 / 6) * (k1 + 2.0 * (k2 + k3) + k4)
     return next_rate, swept(rate, k1, next_rate, k4, h)
 
@@ -40,8 +54,8 @@ def inertia_matrix(moments: Vec, products: Vec) -> Mat:
 
 
 @equation
-def can_exist(moments: Vec, products: Vec) -> bool:
+def can_exist(moments: Vec, products: Vec, slack: float) -> bool:
     """Whether some mass has this inertia: its second moment, ½ tr(J) I − J, is positive definite."""
-    half = 0.5 * (moments.x + moments.y + moments.z)
+    half = 0.5 * (1.0 + 0.5 * slack) * (moments.x + moments.y + moments.z)
     second = inertia_matrix(Vec(half, half, half) - moments, -products)
     return second.x.x > 0.0 and cross(second.x, second.y).z > 0.0 and determinant(second) > 0.0

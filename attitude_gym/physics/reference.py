@@ -2,10 +2,13 @@
 
 import math
 
-from attitude_gym.algebra import ZERO, Vec, put, times, unit, vec
+import numpy as np
+
+from attitude_gym.algebra import Vec, larger, put, times, unit, vec
 from attitude_gym.jit import Array, Record, equation, rare
 from attitude_gym.noise import normal3
-from attitude_gym.rotations import put_quat, quat, swept, turned
+from attitude_gym.physics.waypoints import on_path
+from attitude_gym.rotations import conjugate, put_quat, quat, swept, turned
 
 
 @equation
@@ -29,7 +32,6 @@ def start_sinusoid(body: Record, effects: Record, dt: float) -> None:
     put(body.desired_acceleration, acceleration)
 
 
-@equation
 def next_sinusoid(body: Record) -> tuple[Vec, Vec]:
     # The angle-sum rule saves six calls to sin and cos a step.
     cos, sin, step_cos, step_sin = vec(body.cos), vec(body.sin), vec(body.step_cos), vec(body.step_sin)
@@ -38,23 +40,36 @@ def next_sinusoid(body: Record) -> tuple[Vec, Vec]:
     return _sinusoid(body)
 
 
-@rare
-def next_slew(effects: Record, time: float, stream: Array) -> tuple[Vec, Vec]:
-    """Dwell, turn about a random axis with a raised-cosine rate, and repeat."""
+@equation
+def draw_slew_axis(effects: Record, time: float, stream: Array) -> None:
+    """A new one for each cycle of dwell and slew."""
     period = effects.dwell_time + effects.slew_time
     cycle = math.floor(time / period)
     if cycle >= effects.slews_begun:
-        effects.slews_begun = cycle + 1
+        effects.slews_begun, effects.slew_start = cycle + 1, cycle * period + effects.dwell_time
         put(effects.slew_axis, unit(normal3(stream)))
-    moving = time - cycle * period - effects.dwell_time
-    if moving <= 0.0:
-        return ZERO, ZERO
+
+
+def slew(effects: Record, time: float) -> tuple[Vec, Vec]:
+    """Ω_d and Ω̇_d of a turn with a raised-cosine rate."""
     pace = 2.0 * math.pi / effects.slew_time
+    phase = pace * larger(time - effects.slew_start, 0.0)
     mean_rate = effects.slew_angle / effects.slew_time * vec(effects.slew_axis)
-    return (1.0 - math.cos(pace * moving)) * mean_rate, pace * math.sin(pace * moving) * mean_rate
+    return (1.0 - np.cos(phase)) * mean_rate, pace * np.sin(phase) * mean_rate
 
 
-@equation
+@rare
+def follow_waypoints(body: Record, effects: Record, legs: Array, time: float) -> None:
+    """The path is turned as a whole by the reference's attitude, or so that it starts at a given target."""
+    attitude, rate, acceleration = on_path(legs, effects.start_time + time)
+    if time == 0.0:
+        first = quat(body.desired_attitude)
+        put_quat(effects.path_origin, first * conjugate(attitude) if effects.target_given else first)
+    put_quat(body.desired_attitude, quat(effects.path_origin) * attitude)
+    put(body.desired_rate, rate)
+    put(body.desired_acceleration, acceleration)
+
+
 def move_reference(body: Record, rate: Vec, acceleration: Vec, dt: float) -> None:
     """Ṙ_d = R_d [Ω_d]×, to the end of a step where Ω_d and Ω̇_d are as given."""
     rotation = swept(vec(body.desired_rate), vec(body.desired_acceleration), rate, acceleration, dt)

@@ -1,56 +1,60 @@
-"""A three-axis sensor. The gyro and the vector sensors differ only in what they measure."""
+"""A three-axis sensor. The gyro and the vector sensors differ only in what they measure.
+
+What is random is drawn first, one env at a time. A reading then follows from the state alone.
+"""
 
 import math
 
 import numpy as np
 
-from attitude_gym.algebra import ZERO, Vec, put, times, vec
+from attitude_gym.algebra import ZERO, Vec, put, select, times, vec
 from attitude_gym.jit import Array, Record, equation, rare
-from attitude_gym.noise import decay, fill_normal, gauss_markov, normal3, uniform
+from attitude_gym.noise import decay, gauss_markov, next_normal, normal3, uniform
 from attitude_gym.rotations import exp, to_body
 
 
 @equation
-def draw_white_noise(sensors: Array, stream: Array) -> None:
-    for k in range(len(sensors)):
-        fill_normal(sensors[k].white, stream)
-
-
-@equation
-def white_error(sensor: Record) -> Vec:
+def draw_white_errors(sensors: Array, stream: Array) -> None:
     """The paper's sensor error: a bias and white noise."""
-    return vec(sensor.bias) + times(vec(sensor.noise), vec(sensor.white))
+    state = stream[0]
+    for j in range(len(sensors)):
+        sensor = sensors[j]
+        for k in range(3):
+            white, state = next_normal(state)
+            sensor.error[k] = sensor.bias[k] + sensor.noise[k] * white
+    stream[0] = state
 
 
 @rare
-def degraded(
-    sensor: Record, effects: Record, true: Vec, error: Vec, holds: bool, time: float, dt: float, stream: Array
-) -> Vec:
-    """The reading with every effect. In a dropout it repeats if the sensor `holds`, else it is zero."""
+def draw_faults(sensor: Record, effects: Record, time: float, dt: float, stream: Array) -> None:
+    """Add coloured noise and outliers to the error, and decide whether a sample comes and is lost."""
     if effects.bias_walk > 0.0:
         put(sensor.bias, vec(sensor.bias) + effects.bias_walk * math.sqrt(dt) * normal3(stream))
     if effects.colored_noise > 0.0:
         memory = decay(dt, effects.colored_time) if time > 0.0 else 0.0  # stationary from the start
         put(effects.unit_colored, gauss_markov(vec(effects.unit_colored), memory, stream))
 
-    now = time + 0.5 * dt  # times round to the nearest step
     effects.dropout_left -= dt
-    if now < effects.next_sample:
-        return vec(effects.held)
+    effects.sampled = 1.0 * (time + 0.5 * dt >= effects.next_sample)  # times round to the nearest step
+    if not effects.sampled:
+        return
     effects.next_sample += effects.period
-
-    seen = to_body(exp(vec(effects.misalignment)), true)
-    reading = seen + times(vec(effects.scale_error), seen) + error
-    reading = reading + effects.colored_noise * vec(effects.unit_colored)
+    error = vec(sensor.error) + effects.colored_noise * vec(effects.unit_colored)
     if uniform(stream) < effects.outlier_probability:
-        reading = reading + effects.outlier_size * normal3(stream)
-    if effects.resolution > 0.0:
-        counts = 1.0 / effects.resolution * reading
-        reading = effects.resolution * Vec(np.rint(counts.x), np.rint(counts.y), np.rint(counts.z))
-
+        error = error + effects.outlier_size * normal3(stream)
+    put(sensor.error, error)
     if effects.dropout_left < 0.5 * dt and uniform(stream) < effects.dropout_probability:
         effects.dropout_left = max(effects.dropout_duration, dt)
-    if effects.dropout_left >= 0.5 * dt:
-        reading = vec(effects.held) if holds else ZERO
+    effects.lost = 1.0 * (effects.dropout_left >= 0.5 * dt)
+
+
+def degraded(effects: Record, true: Vec, error: Vec, holds: bool) -> Vec:
+    """The reading with every effect. In a dropout it repeats if the sensor `holds`, else it is zero."""
+    seen, held = to_body(exp(vec(effects.misalignment)), true), vec(effects.held)
+    reading = seen + times(vec(effects.scale_error), seen) + error
+    rounded = effects.resolution * Vec(*map(np.rint, 1.0 / effects.resolution * reading))
+    reading = select(effects.resolution > 0.0, rounded, reading)
+    reading = select(effects.lost > 0.0, held if holds else ZERO, reading)
+    reading = select(effects.sampled > 0.0, reading, held)
     put(effects.held, reading)
     return reading

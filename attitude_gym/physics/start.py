@@ -5,6 +5,7 @@ import numpy as np
 from attitude_gym.algebra import Vec, dot, inverse, mat, put, put_mat, times, vec
 from attitude_gym.jit import Array, Record, equation, kernel, rare
 from attitude_gym.noise import derive, fraction, uniform, uniform_attitude
+from attitude_gym.physics.actuator import lag_shares
 from attitude_gym.physics.plant import can_exist, inertia_matrix
 from attitude_gym.physics.reference import start_sinusoid
 from attitude_gym.rotations import Quat, put_quat, quat, turned
@@ -42,7 +43,7 @@ def _draw_inertia(config: Record, body: Record, stream: Array) -> None:
     inertia = mat(config.nominal_inertia)
     for _ in range(_INERTIA_TRIES):
         moments, products = _between(config.moment_ends, stream), _between(config.product_ends, stream)
-        if can_exist(moments, products):
+        if can_exist(moments, products, config.inertia_slack):
             inertia = inertia_matrix(moments, products)
             break
     put_mat(body.inertia_matrix, inertia)
@@ -57,7 +58,7 @@ def _first_attitude(wxyz: Array, stream: Array) -> Quat:
 
 
 @kernel
-def start(configs: Array, bodies: Array, all_effects: Array, streams: Array, slots: Array) -> None:
+def start(configs: Array, bodies: Array, all_effects: Array, streams: Array, slots: Array, steps: float) -> None:
     """Complete the records that `draw` filled."""
     config = configs[0]
     for slot in slots:
@@ -68,7 +69,9 @@ def start(configs: Array, bodies: Array, all_effects: Array, streams: Array, slo
         put_quat(body.desired_attitude, _first_attitude(config.reference_attitude, stream.effects))
         _draw_inertia(config, body, stream.effects)
         put(effects.momentum, vec(effects.initial_momentum))
+        for k in range(3):
+            effects.lag_kept[k], effects.lag_mean[k] = lag_shares(config.dt, effects.lag[k])
         if config.sinusoid:
             start_sinusoid(body, effects, config.dt)
-        body.steps_left = config.episode_steps
+        body.steps_left = steps
         stream.noise[0], stream.effects[0] = derive(stream.key, _NOISE), derive(stream.key, _EFFECTS)

@@ -6,36 +6,38 @@ cost no memory traffic. A field named after a scenario key is drawn from it; the
 
 import zlib
 from collections.abc import Mapping, Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from attitude_gym.jit import Array, fields
 from attitude_gym.quantity import Quantity
-from attitude_gym.scenario import MAX_DELAY_STEPS, Scenario
+from attitude_gym.scenario import Scenario
 
+# Fields that a step changes stand together, since lanes move eight neighbours at a time.
 BODY = fields(
-    steps=(), steps_left=(), range=(),
-    attitude=4, rate=3, rotation=3, inertia_matrix=(3, 3), inverse_inertia=(3, 3),
-    torque_limit=3, torque=3, net_torque=3, last_action=3, jitter=(),
-    desired_attitude=4, desired_rate=3, desired_acceleration=3,
+    attitude=4, desired_attitude=4, rate=3, desired_rate=3, steps=(), steps_left=(),
+    jitter=(), range=(), desired_acceleration=3, last_action=3,
     # The sinusoidal reference: its phase as a cosine and sine, and their turn in one step.
-    amplitude=3, rate_amplitude=3, mean_rate=3, cos=3, sin=3, step_cos=3, step_sin=3,
+    cos=3, sin=3, step_cos=3, step_sin=3, amplitude=3, rate_amplitude=3, mean_rate=3,
+    inertia_matrix=(3, 3), inverse_inertia=(3, 3), torque_limit=3, torque=3,
 )  # fmt: skip
 EFFECTS = fields(
-    offset=3,
-    lag=(), delay=(), effectiveness=3, fault_time=(), lagged_torque=3,
-    momentum_limit=(), initial_momentum=3, momentum=3, momentum_rate=3,
-    sine_amplitude=3, sine_frequency=3, sine_phase=3, gust=3, gust_time=(), unit_gust=3,
-    frequency=3, phase=3, start_time=(),
-    slew_angle=(), slew_time=(), dwell_time=(), slews_begun=(), slew_axis=3,
-    queue=(MAX_DELAY_STEPS + 1, 3),
+    lagged_torque=3, momentum=3, momentum_rate=3, outside_torque=3,
+    late_action=3, lag_kept=3, lag_mean=3, effectiveness=3, fault_time=(), momentum_limit=(),
+    sine_amplitude=3, sine_frequency=3, sine_phase=3, gust=3, unit_gust=3,
+    drag=3, quadratic_drag=3, righting_force=(), righting_offset=3,
+    slew_angle=(), slew_time=(), slew_start=(), slew_axis=3, dwell_time=(), slews_begun=(),
+    delay=(), lag=3, gust_time=(), initial_momentum=3, offset=3,
+    frequency=3, phase=3, start_time=(), path_origin=4, target_given=(),
 )  # fmt: skip
-SENSOR = fields(direction=3, bias=3, noise=3, white=3, saturation=())
+SENSOR = fields(direction=3, error=3, saturation=(), bias=3, noise=3)
 SENSOR_EFFECTS = fields(
-    colored_noise=(), colored_time=(), unit_colored=3, bias_walk=(), scale_error=3, misalignment=3,
-    resolution=(), dropout_probability=(), dropout_duration=(), dropout_left=(),
-    outlier_probability=(), outlier_size=(), period=(), next_sample=(), held=3,
+    held=3, sampled=(), lost=(), resolution=(), scale_error=3, misalignment=3,
+    colored_noise=(), colored_time=(), unit_colored=3, bias_walk=(),
+    dropout_probability=(), dropout_duration=(), dropout_left=(),
+    outlier_probability=(), outlier_size=(), period=(), next_sample=(),
 )  # fmt: skip
 # An episode's key comes from its slot's seed and the number of episodes since seeding.
 STREAMS = np.dtype(
@@ -44,6 +46,34 @@ STREAMS = np.dtype(
 )
 INFO = fields(attitude_error=(), rate_error=(), quaternion=4, angular_velocity=3, desired_quaternion=4)
 INFO_KEYS = INFO.names or ()
+
+
+def as_one_record(records: Array) -> Array:
+    """Each row of a 2-D array as one record with the field `each`, whose length the compiler then knows."""
+    return records.view(_several(records.dtype, records.shape[1]))[:, 0]
+
+
+@cache
+def _several(dtype: np.dtype[np.void], count: int) -> np.dtype[np.void]:
+    return np.dtype([("each", dtype, (count,))], align=True)
+
+
+class State(NamedTuple):
+    """What every step works on, with a row for each slot."""
+
+    bodies: Array
+    sensors: Array
+    streams: Array
+    actions: Array
+
+
+class Effects(NamedTuple):
+    """What only effects work on. All slots share the `legs` between waypoints."""
+
+    vehicles: Array
+    sensors: Array
+    queues: Array
+    legs: Array
 
 
 class Report(NamedTuple):
@@ -70,10 +100,11 @@ def bounds(dtype: np.dtype[np.void], sources: Sequence[Mapping[str, Any]], group
     labels: list[int] = []
     for row, source in enumerate(sources):
         for name in dtype.names or ():
+            size, is_one_draw = low[name][row].size, False
             if isinstance(value := source.get(name), Quantity):
-                low[name][row], high[name][row] = value.low, value.high
+                low[name][row], high[name][row], is_one_draw = value.low, value.high, np.isscalar(value.low)
             first = zlib.crc32(f"{group}{row}.{name}".encode()) << 16
-            labels += range(first, first + low[name][row].size)
+            labels += [first] * size if is_one_draw else range(first, first + size)
     return Bounds(low.view(np.float64), high.view(np.float64), np.array(labels, np.uint64))
 
 

@@ -1,0 +1,168 @@
+"""How lanes are laid out, which no other module knows.
+
+Arrays keep one row for each env. Before an equation runs, the numbers that it reads are transposed from
+eight rows into cells of one vector each. Afterwards those that it wrote are transposed back.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from attitude_gym.lanes.numbers import DOUBLES, WIDTH
+
+INDEX = ir.IntType(64)
+_LONG_RUN = 64  # tiles in a row from which a loop moves them, to keep the code short
+_MOST_ON_STACK = 512  # cells
+_BYTES = ir.IntType(8).as_pointer()
+
+
+def _shuffle(builder: ir.IRBuilder, first: ir.Value, second: ir.Value, order: Sequence[int]) -> ir.Value:
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order))
+
+
+def _resized(builder: ir.IRBuilder, vector: ir.Value, count: int) -> ir.Value:
+    return _shuffle(builder, vector, vector, [k % vector.type.count for k in range(count)])
+
+
+def _transposed(builder: ir.IRBuilder, vectors: list[ir.Value]) -> list[ir.Value]:
+    """Swap the off-diagonal squares of side 1, then 2, then 4."""
+    for side in (1, 2, 4):
+        order = [k + (WIDTH - side if k & side else 0) for k in range(WIDTH)]
+        for k in (k for k in range(WIDTH) if not k & side):
+            pair = vectors[k], vectors[k + side]
+            vectors[k] = _shuffle(builder, *pair, order)
+            vectors[k + side] = _shuffle(builder, *pair, [at + side for at in order])
+    return vectors
+
+
+def _tiles(positions: set[int]) -> list[range]:
+    tiles: list[range] = []
+    for position in sorted(positions):
+        start = tiles.pop().start if tiles and position < tiles[-1].start + WIDTH else position
+        tiles.append(range(start, position + 1))
+    return tiles
+
+
+def _prefetch(context: Any, records: Any, row: Any) -> Any:
+    """Ask the cache for a record that will be needed soon. It may lie past the end: a hint never faults."""
+
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> Any:
+        data = builder.bitcast(context.make_array(records)(context, builder, values[0]).data, _BYTES)
+        word, size = ir.IntType(32), records.dtype.size
+        hint = builder.module.declare_intrinsic("llvm.prefetch", fnty=ir.FunctionType(ir.VoidType(), [_BYTES, word, word, word]))
+        for line in range(0, size, 64):
+            at = builder.gep(data, [builder.add(builder.mul(values[1], INDEX(size)), INDEX(line))])
+            builder.call(hint, [at, word(0), word(2), word(1)])
+        return context.get_dummy_value()
+
+    return types.none(records, types.int64), generate
+
+
+prefetch: Callable[[Any, int], None] = intrinsic(_prefetch)
+
+
+class Shared:
+    """Numbers that are the same in every lane."""
+
+    def __init__(self, builder: ir.IRBuilder, data: ir.Value) -> None:
+        self.builder, self._data = builder, builder.bitcast(data, ir.DoubleType().as_pointer())
+
+    def read(self, position: ir.Value, span: range) -> ir.Value:
+        number = self.builder.load(self.builder.gep(self._data, [position]))
+        vector = self.builder.insert_element(ir.Constant(DOUBLES, None), number, INDEX(0))
+        return _shuffle(self.builder, vector, vector, [0] * WIDTH)
+
+
+class Cells:
+    """The numbers of one array's rows. A `span` holds every position that an access can turn out to be."""
+
+    def __init__(self, builder: ir.IRBuilder, size: int, before_all: ir.IRBuilder) -> None:
+        self.builder, self._size, self._on_heap = builder, size, size > _MOST_ON_STACK
+        self._read: set[int] = set()
+        self._written: set[int] = set()
+        if self._on_heap:
+            malloc = cgutils.get_or_insert_function(builder.module, ir.FunctionType(_BYTES, [INDEX]), "malloc")
+            cells = before_all.call(malloc, [INDEX(8 * WIDTH * size)])
+        else:
+            with before_all.goto_entry_block():
+                cells = before_all.alloca(ir.ArrayType(DOUBLES, size))
+        self._cells = before_all.bitcast(cells, DOUBLES.as_pointer())
+
+    def release(self) -> None:
+        if self._on_heap:
+            kind = ir.FunctionType(ir.VoidType(), [_BYTES])
+            free = cgutils.get_or_insert_function(self.builder.module, kind, "free")
+            self.builder.call(free, [self.builder.bitcast(self._cells, _BYTES)])
+
+    @property
+    def extent(self) -> int:
+        """How many numbers a row must have."""
+        return max(self._read | self._written, default=-1) + 1
+
+    def _cell(self, position: ir.Value) -> ir.Value:
+        return self.builder.gep(self._cells, [position], inbounds=True)
+
+    def read(self, position: ir.Value, span: range) -> ir.Value:
+        self._read.update(k for k in span if k not in self._written)
+        return self.builder.load(self._cell(position), align=8)
+
+    def write(self, position: ir.Value, span: range, vector: ir.Value, surely: bool) -> None:
+        if span.stop > self._size:
+            raise IndexError(f"a row in lanes has at most {self._size} numbers")
+        if not surely:
+            self._read.update(k for k in span if k not in self._written)
+        self._written.update(span)
+        self.builder.store(vector, self._cell(position), align=8)
+
+    def load(self, rows: Sequence[ir.Value]) -> None:
+        """From these pointers to the rows' first numbers."""
+        builder = self.builder
+        gaps = {k for tile in _tiles(self._written) for k in tile} - self._written
+
+        def move(first: ir.Value, count: int) -> None:
+            tile = [builder.load(at, align=1) for at in self._pointers(rows, first, count)]
+            columns = _transposed(builder, [_resized(builder, row, WIDTH) for row in tile])
+            for k, column in enumerate(columns[:count]):
+                if column.type != DOUBLES:
+                    is_float = isinstance(column.type.element, ir.FloatType)
+                    column = (builder.fpext if is_float else builder.uitofp)(column, DOUBLES)
+                builder.store(column, self._cell(builder.add(first, INDEX(k))), align=8)
+
+        self._for_tiles(self._read | gaps, move)
+
+    def store(self, rows: Sequence[ir.Value], element: ir.Type) -> None:
+        builder, kind = self.builder, ir.VectorType(element, WIDTH)
+
+        def move(first: ir.Value, count: int) -> None:
+            columns = [builder.load(self._cell(builder.add(first, INDEX(k))), align=8) for k in range(count)]
+            if kind != DOUBLES:
+                narrow = builder.fptrunc if isinstance(element, ir.FloatType) else builder.fptoui
+                columns = [narrow(column, kind) for column in columns]
+            tile = _transposed(builder, columns + [ir.Constant(kind, ir.Undefined)] * (WIDTH - count))
+            for row, at in zip(tile, self._pointers(rows, first, count), strict=True):
+                builder.store(_resized(builder, row, count), at, align=1)
+
+        self._for_tiles(self._written, move)
+
+    def _pointers(self, rows: Sequence[ir.Value], first: ir.Value, count: int) -> Iterator[Any]:
+        for row in rows:
+            kind = ir.VectorType(row.type.pointee, count).as_pointer()
+            yield self.builder.bitcast(self.builder.gep(row, [first]), kind)
+
+    def _for_tiles(self, positions: set[int], move: Callable[[ir.Value, int], None]) -> None:
+        tiles = _tiles(positions)
+        while tiles:
+            first, run = tiles[0].start, 0
+            while run < len(tiles) and tiles[run] == range(first + run * WIDTH, first + (run + 1) * WIDTH):
+                run += 1
+            if run < _LONG_RUN:
+                move(INDEX(first), len(tiles.pop(0)))
+                continue
+            ends = INDEX(first), INDEX(first + run * WIDTH), INDEX(WIDTH)
+            with cgutils.for_range_slice(self.builder, *ends) as (position, _):
+                move(position, WIDTH)
+            del tiles[:run]

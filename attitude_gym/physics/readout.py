@@ -1,0 +1,46 @@
+"""What one env reports of its state: observation, info, reward and end. It runs in lanes."""
+
+from attitude_gym.algebra import clip, dot, norm, put, select, vec
+from attitude_gym.jit import Array, Record
+from attitude_gym.observation import (
+    GYRO_AT,
+    desired_acceleration_at,
+    desired_rate_at,
+    last_action_at,
+    target_at,
+    vector_at,
+)
+from attitude_gym.physics.sensors import degraded
+from attitude_gym.reward import reward
+from attitude_gym.rotations import angle, conjugate, put_quat, quat, to_body
+
+
+def observe(config: Record, body: Record, sensors: Record, observation: Array, effects: Record = None) -> None:
+    """Sensor 0 is the gyro."""
+    count = len(sensors.each) - 1
+    attitude, desired = quat(body.attitude), quat(body.desired_attitude)
+    for k, sensor in enumerate(sensors.each):
+        if k == 0:
+            true, at = vec(body.rate), GYRO_AT
+        else:
+            true, at = to_body(attitude, vec(sensor.direction)), vector_at(k - 1)
+            put(observation, to_body(desired, vec(sensor.direction)), target_at(count, k - 1))
+        error = vec(sensor.error)
+        reading = true + error if effects is None else degraded(effects.each[k], true, error, holds=k == 0)
+        put(observation, clip(reading, sensor.saturation), at)
+    put(observation, vec(body.desired_rate), desired_rate_at(count))
+    put(observation, vec(body.desired_acceleration), desired_acceleration_at(count))
+    put(observation, vec(body.last_action), last_action_at(count))
+
+
+def judge(config: Record, body: Record, info: Record, earned: Array, terminated: Array, truncated: Array) -> None:
+    attitude, desired, rate = quat(body.attitude), quat(body.desired_attitude), vec(body.rate)
+    info.attitude_error = angle(attitude * conjugate(desired))
+    info.rate_error = norm(rate - vec(body.desired_rate))
+    put_quat(info.quaternion, attitude)
+    put(info.angular_velocity, rate)
+    put_quat(info.desired_quaternion, desired)
+    moved = body.steps > 0.0
+    earned[0] = select(moved, reward(config, info.attitude_error, info.rate_error, body.jitter), 0.0)
+    terminated[0] = select(moved & (dot(rate, rate) > body.range * body.range), 1.0, 0.0)
+    truncated[0] = select(body.steps_left <= 0.0, 1.0, 0.0)
