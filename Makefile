@@ -7,7 +7,7 @@ TORCH ?= torch==2.13.0
 .PHONY: compare train test lint wheel-check oldest-check benchmark results
 
 compare: $(VENV)/.base
-	$(BIN)/attitude-gym compare
+	$(BIN)/attitude-gym grid --plot grid.png --overwrite
 
 train: $(VENV)/.dev
 	$(BIN)/attitude-gym train
@@ -19,6 +19,7 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 wheel-check: $(VENV)/.dev
 	bash scripts/check_install.sh $(BIN)/python wheel

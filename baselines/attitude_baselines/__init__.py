@@ -1,31 +1,28 @@
 """What acts in attitude-gym: classical controllers, learned agents, and their comparison."""
 
-from typing import TYPE_CHECKING, Any
-
-from attitude_baselines.agents.agent import OtherVehicleWarning
-from attitude_baselines.agents.features import with_features
-from attitude_baselines.datasheet import DataSheet
+from attitude_baselines._moved import keep_old_paths
+from attitude_baselines.agents.wiring import Wiring
+from attitude_baselines.datasheet import DataSheet, OtherVehicleWarning
+from attitude_baselines.envs.making import make_sb3_env
+from attitude_baselines.envs.wrappers import with_features
+from attitude_baselines.estimators.bias_fit import BiasFit, BiasFitGains
+from attitude_baselines.estimators.learned import LearnedEstimator
 from attitude_baselines.estimators.mahony import MahonyFilter, MahonyGains
 from attitude_baselines.estimators.mekf import MEKF, MEKFGains
 from attitude_baselines.estimators.nn_filter import NNFilter, NNFilterGains
 from attitude_baselines.evaluation.comparison import compare
-from attitude_baselines.laws.computed_torque import (
-    ComputedTorque,
-    ComputedTorqueGains,
-    GeometricPID,
-    PIDGains,
-)
+from attitude_baselines.laws.computed_torque import ComputedTorque, ComputedTorqueGains
 from attitude_baselines.laws.nn_law import NNLaw, NNLawGains
+from attitude_baselines.laws.pid import GeometricPID, PIDGains
 from attitude_baselines.loading import POLICIES, load_policy
 from attitude_baselines.parts import ControlLaw, Controller, Estimator
 from attitude_baselines.policy import Policy
 
-if TYPE_CHECKING:
-    from stable_baselines3.common.vec_env import VecEnv
-
 __all__ = [
     "MEKF",
     "POLICIES",
+    "BiasFit",
+    "BiasFitGains",
     "ComputedTorque",
     "ComputedTorqueGains",
     "ControlLaw",
@@ -33,6 +30,7 @@ __all__ = [
     "DataSheet",
     "Estimator",
     "GeometricPID",
+    "LearnedEstimator",
     "MEKFGains",
     "MahonyFilter",
     "MahonyGains",
@@ -43,25 +41,11 @@ __all__ = [
     "OtherVehicleWarning",
     "PIDGains",
     "Policy",
+    "Wiring",
     "compare",
     "load_policy",
     "make_sb3_env",
     "with_features",
 ]
 
-
-def make_sb3_env(
-    env_id: str = "AttitudeTracking-v0", num_envs: int = 64, *, features: bool = True, **options: Any
-) -> "VecEnv":
-    """A Stable-Baselines3 `VecEnv` over the native vector env. `options` go to `gym.make_vec`."""
-    import gymnasium
-
-    from attitude_baselines.extras import require
-
-    require("train")
-    from attitude_baselines.envs.sb3 import SB3VecEnv
-
-    env = gymnasium.make_vec(
-        env_id, num_envs, autoreset_mode=gymnasium.vector.AutoresetMode.SAME_STEP, **options
-    )
-    return SB3VecEnv(with_features(env) if features else env)
+keep_old_paths()

@@ -1,67 +1,216 @@
-"""The named classical policies: which parts, with which gains."""
+"""The estimators and laws by name, and the gains with which each pair of them flies."""
 
 import json
-from collections.abc import Callable, Mapping
-from dataclasses import asdict
+import os
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
-from attitude_baselines.datasheet import DataSheet
+from pydantic import BaseModel, Field
+
+from attitude_baselines.datasheet import DataSheet, warn_of_other_vehicle
+from attitude_baselines.estimators.bias_fit import BiasFit, BiasFitGains
+from attitude_baselines.estimators.learned import LearnedEstimator
+from attitude_baselines.estimators.learned_network import LearnedShape
+from attitude_baselines.estimators.learned_store import SHIPPED_ESTIMATOR, read_estimator
 from attitude_baselines.estimators.mahony import MahonyFilter, MahonyGains
 from attitude_baselines.estimators.mekf import MEKF, MEKFGains
 from attitude_baselines.estimators.nn_filter import NNFilter, NNFilterGains
-from attitude_baselines.laws.computed_torque import (
-    ComputedTorque,
-    ComputedTorqueGains,
-    GeometricPID,
-    PIDGains,
-)
+from attitude_baselines.files import header, read_json, write_json
+from attitude_baselines.laws.computed_torque import ComputedTorque, ComputedTorqueGains
 from attitude_baselines.laws.nn_law import NNLaw, NNLawGains
-from attitude_baselines.parts import Controller
+from attitude_baselines.laws.pid import GeometricPID, PIDGains
+from attitude_baselines.parts import ControlLaw, Controller, Estimator
+from attitude_baselines.weights import Weights
+from attitude_gym import Scenario
+from attitude_gym.text import nearest
 
 Gains: TypeAlias = Mapping[str, Mapping[str, Any]]
 """Keyword arguments of the gains of the "estimator" and of the "law"."""
 
 TUNED_FILE = Path(__file__).with_name("tuned.json")
+GAINS_VERSION = 1
+TRUTH = "truth"
 
 
-def _nn_filter(sheet: DataSheet, estimator: NNFilterGains, law: NNLawGains) -> Controller:
-    return Controller(sheet, NNFilter(sheet.directions, sheet.dt, estimator), NNLaw(sheet, law, estimator))
+class Kind(NamedTuple):
+    part: Any
+    gains: Any
 
 
-def _mahony(sheet: DataSheet, estimator: MahonyGains, law: PIDGains) -> Controller:
-    return Controller(sheet, MahonyFilter(sheet.directions, sheet.dt, estimator), GeometricPID(sheet, law))
-
-
-def _mekf(sheet: DataSheet, estimator: MEKFGains, law: ComputedTorqueGains) -> Controller:
-    return Controller(sheet, MEKF(sheet, estimator), ComputedTorque(sheet, law))
-
-
-class Design(NamedTuple):
-    build: Callable[[DataSheet, Any, Any], Controller]
-    estimator: Any
-    law: Any
-
-
-CLASSICAL = {
-    "nn-filter": Design(_nn_filter, NNFilterGains(), NNLawGains()),
-    "nn-filter-printed": Design(
-        _nn_filter, NNFilterGains(printed_weights=True, cross_pair=False), NNLawGains(printed_sign=True)
-    ),
-    "nn-filter-tuned": Design(_nn_filter, NNFilterGains(), NNLawGains()),
-    "mahony": Design(_mahony, MahonyGains(), PIDGains()),
-    "mekf": Design(_mekf, MEKFGains(), ComputedTorqueGains()),
+ESTIMATORS = {
+    "nn-filter": Kind(NNFilter, NNFilterGains),
+    "mahony": Kind(MahonyFilter, MahonyGains),
+    "bias-fit": Kind(BiasFit, BiasFitGains),
+    "mekf": Kind(MEKF, MEKFGains),
+    "learned": Kind(LearnedEstimator, LearnedShape),
 }
+LAWS = {
+    "nn-law": Kind(NNLaw, NNLawGains),
+    "pid": Kind(GeometricPID, PIDGains),
+    "computed-torque": Kind(ComputedTorque, ComputedTorqueGains),
+}
+CLASSICAL = {
+    "nn-filter": "nn-filter+nn-law",
+    "nn-filter-printed": "nn-filter+nn-law",
+    "nn-filter-tuned": "nn-filter+nn-law",
+    "mahony": "mahony+pid",
+    "mekf": "mekf+computed-torque",
+}
+"""Pairs with names of their own."""
+_UNSEARCHED: dict[str, Gains] = {
+    "nn-filter": {},
+    "nn-filter-printed": {"estimator": {"printed_weights": True, "cross_pair": False}, "law": {"printed_sign": True}},
+}
+
+
+def _gains(kind: Kind, values: Mapping[str, Any]) -> Any:
+    try:
+        return kind.gains(**values)
+    except TypeError as error:
+        raise ValueError(f"these are not gains of {kind.part.__name__}: {error}") from None
+
+
+@dataclass(frozen=True)
+class EstimatorDesign:
+    name: str
+    gains: Mapping[str, Any]
+    weights: Weights = field(default_factory=dict)
+    """Of a learned estimator, as are its folder and its training scenario."""
+    folder: Path | None = None
+    trained_on: Scenario | None = None
+
+    def build(self, sheet: DataSheet) -> Estimator:
+        if self.name == TRUTH:
+            raise ValueError("truth reads the simulator's state, so only the commands that evaluate take it")
+        kind = ESTIMATORS[known("estimator", self.name, ESTIMATORS)]
+        built: Estimator = kind.part(sheet, _gains(kind, self.gains), *([self.weights] if self.weights else []))
+        if self.trained_on:
+            warn_of_other_vehicle(str(self.folder or self.name), self.trained_on, sheet)
+        return built
+
+
+@dataclass(frozen=True)
+class Design:
+    """A classical policy before it meets a vehicle."""
+
+    estimator: EstimatorDesign
+    law: str
+    law_gains: Mapping[str, Any]
+
+    @property
+    def name(self) -> str:
+        return f"{self.estimator.name}+{self.law}"
+
+    @property
+    def gains(self) -> Gains:
+        return {"estimator": self.estimator.gains, "law": self.law_gains}
+
+    def with_gains(self, gains: Gains) -> "Design":
+        return Design(replace(self.estimator, gains=gains["estimator"]), self.law, gains["law"])
+
+    def build_law(self, sheet: DataSheet) -> ControlLaw:
+        kind = LAWS[self.law]
+        # The paper's law sums over the same pairs of vectors as its filter.
+        pairing = [_gains(ESTIMATORS["nn-filter"], self.estimator.gains)] if self.name == "nn-filter+nn-law" else []
+        return kind.part(sheet, _gains(kind, self.law_gains), *pairing)  # type: ignore[no-any-return]
+
+    def build(self, sheet: DataSheet) -> Controller:
+        return Controller(sheet, self.estimator.build(sheet), self.build_law(sheet))
+
+
+def known(what: str, name: str, names: Mapping[str, Any]) -> str:
+    if name not in names:
+        raise ValueError(f"unknown {what} {name!r}; did you mean {nearest(name, names)!r}? There are {', '.join(names)}")
+    return name
+
+
+def _searched(pair: str) -> Gains:
+    return json.loads(TUNED_FILE.read_text(encoding="utf-8"))["policies"].get(pair, {})  # type: ignore[no-any-return]
+
+
+def estimator_design(name: str | os.PathLike[str], gains: Mapping[str, Any] | None = None) -> EstimatorDesign:
+    """An estimator by its name or folder. Its gains default to those that it has under computed torque."""
+    if name == TRUTH:
+        return EstimatorDesign(TRUTH, {})
+    if name == "learned" or (name not in ESTIMATORS and os.fspath(name) and Path(name).is_dir()):
+        folder = None if name == "learned" else Path(name)
+        stored = read_estimator(folder or SHIPPED_ESTIMATOR)
+        return EstimatorDesign("learned", asdict(stored.spec.shape), stored.weights, folder, stored.spec.trained_on)
+    name = known("estimator", os.fspath(name), ESTIMATORS)
+    found = _searched(f"{name}+computed-torque").get("estimator", {}) if gains is None else gains
+    return EstimatorDesign(name, asdict(ESTIMATORS[name].gains()) | dict(found))
+
+
+def is_classical(name: str | os.PathLike[str]) -> bool:
+    """Whether `design_of` is the one to read this name."""
+    if name in CLASSICAL:
+        return True
+    path = Path(name)
+    if path.suffix.lower() == ".json":
+        return True
+    return isinstance(name, str) and "+" in path.name and not path.exists() and not path.suffix
+
+
+def design_of(name: str | os.PathLike[str], gains: Gains | None = None) -> Design:
+    """By a policy's name, `ESTIMATOR+LAW`, or a gains file. `gains` replace those that the search found."""
+    name = os.fspath(name)
+    if name.lower().endswith(".json"):
+        return read_gains(Path(name))
+    source, _, law = CLASSICAL.get(name, name).rpartition("+")
+    known("law", law, LAWS)
+    if gains is None:
+        pair = f"{estimator_design(source).name}+{law}"
+        gains = _UNSEARCHED[name] if name in _UNSEARCHED else _searched(pair)
+    estimator = estimator_design(source, gains.get("estimator", {}))
+    return Design(estimator, law, asdict(LAWS[law].gains()) | dict(gains.get("law", {})))
 
 
 def gains_of(name: str) -> Gains:
     """Every gain of a named policy: its parts' defaults, with what the search found laid over them."""
-    found = json.loads(TUNED_FILE.read_text())["policies"].get(name, {})
-    return {
-        part: asdict(getattr(CLASSICAL[name], part)) | found.get(part, {}) for part in ("estimator", "law")
-    }
+    return design_of(name).gains
 
 
 def classical_policy(name: str, sheet: DataSheet, gains: Gains | None = None) -> Controller:
-    design, gains = CLASSICAL[name], gains or gains_of(name)
-    return design.build(sheet, type(design.estimator)(**gains["estimator"]), type(design.law)(**gains["law"]))
+    return design_of(name, gains or None).build(sheet)
+
+
+class _Entry(BaseModel):
+    estimator: dict[str, Any]
+    law: dict[str, Any]
+
+
+class _GainsFile(BaseModel):
+    policies: dict[str, _Entry] = Field(min_length=1, max_length=1)
+
+
+def write_gains(path: Path, design: Design, notes: Mapping[str, Any]) -> None:
+    """A learned estimator's folder is named relative to the file."""
+    folder = design.estimator.folder
+    source = f"./{Path(os.path.relpath(folder, path.parent)).as_posix()}" if folder else design.estimator.name
+    write_json(path, header("gains", GAINS_VERSION) | {"policies": {f"{source}+{design.law}": design.gains}, **notes})
+
+
+def read_gains(path: Path) -> Design:
+    if not path.is_file():
+        raise ValueError(f"{path}: no such gains file")
+    ((name, gains),) = read_json(path, "gains", GAINS_VERSION, _GainsFile)["policies"].items()
+    try:
+        if name.lower().endswith(".json"):
+            raise ValueError("a gains file names an ESTIMATOR+LAW, not another file")
+        design = design_of(os.path.join(path.parent, name) if name.startswith("./") else name, gains)
+        for kinds, part, key in ((ESTIMATORS, design.estimator.name, "estimator"), (LAWS, design.law, "law")):
+            if part != TRUTH:
+                _check_types(kinds[part], design.gains[key])
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    return design
+
+
+def _check_types(kind: Kind, values: Mapping[str, Any]) -> None:
+    for key, default in asdict(kind.gains()).items():
+        wanted = (int, float) if type(default) is float else (list, type(None)) if default is None else (type(default),)
+        if type(values[key]) not in wanted:
+            raise ValueError(f"{key}: expected a value like {default!r}, got {values[key]!r}")
+    _gains(kind, values)

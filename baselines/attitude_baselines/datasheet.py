@@ -1,7 +1,8 @@
 """What a policy may know of a scenario."""
 
 import math
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +11,10 @@ import numpy as np
 from attitude_gym import ObservationLayout, Scenario, load_scenario
 from attitude_gym.jit import Array
 from attitude_gym.scenario import Sensor
+from attitude_gym.scenario_file import ScenarioLike
+
+# About one and two time constants of the rate loop on the paper's vehicle, s.
+_HARMLESS_LATENESS, _HARMLESS_DELAY = 0.025, 0.05
 
 
 @dataclass(frozen=True)
@@ -57,6 +62,14 @@ class DataSheet:
     gyro_range: float
     gyro: SensorSheet
     vectors: tuple[SensorSheet, ...]
+    delay: float = 0.0
+    lag: Array = field(default_factory=lambda: np.zeros(3))
+    effectiveness: Array = field(default_factory=lambda: np.ones(3))
+    """That of a healthy actuator. A loss that sets in later is a fault, and is not told."""
+    drag: Array = field(default_factory=lambda: np.zeros(3))
+    quadratic_drag: Array = field(default_factory=lambda: np.zeros(3))
+    righting_force: float = 0.0
+    righting_offset: Array = field(default_factory=lambda: np.zeros(3))
 
     @classmethod
     def of(cls, source: Any) -> "DataSheet":
@@ -77,11 +90,57 @@ class DataSheet:
             gyro_range=float(scenario.gyro.range.nominal),
             gyro=SensorSheet.of(scenario.gyro),
             vectors=tuple(map(SensorSheet.of, scenario.vectors)),
+            delay=float(actuator.delay.nominal),
+            lag=actuator.lag.nominal * np.ones(3),
+            effectiveness=np.ones(3) if actuator.fault_time.peak else actuator.effectiveness.nominal,
+            drag=body.drag.nominal,
+            quadratic_drag=body.quadratic_drag.nominal,
+            righting_force=float(body.righting_force.nominal),
+            righting_offset=body.righting_offset.nominal,
         )
+
+    def with_ideal_actuator(self) -> "DataSheet":
+        return replace(self, delay=0.0, lag=np.zeros(3), effectiveness=np.ones(3))
+
+    @property
+    def delay_steps(self) -> int:
+        return round(self.delay / self.dt)
+
+    @property
+    def lateness(self) -> float:
+        """The delay and the longest lag together, s."""
+        return self.delay_steps * self.dt + float(np.max(self.lag))
+
+    @property
+    def full_torque(self) -> Array:
+        """What arrives at action 1. An axis that is all but dead is not counted on to be weaker still."""
+        return np.asarray(self.torque_limit * np.maximum(self.effectiveness, 0.05))
 
     @property
     def layout(self) -> ObservationLayout:
         return ObservationLayout(len(self.directions))
+
+    @property
+    def sensors(self) -> tuple[SensorSheet, ...]:
+        return self.gyro, *self.vectors
+
+    @property
+    def fastest(self) -> float:
+        """The rate that a slew should stay under, for the gyro's and the wheels' sake."""
+        wheels_allow = self.momentum_limit / np.max(self.inertia) if self.momentum_limit else math.inf
+        return 0.6 * float(min(self.gyro_range, wheels_allow))
+
+    @property
+    def accelerations(self) -> Array:
+        """What each axis reaches at full torque, rad/s²."""
+        return np.asarray(self.full_torque / np.diag(self.inertia))
+
+    @property
+    def authority(self) -> Array:
+        """The share of those that the step and the lateness leave a use for."""
+        paper = DataSheet.of("paper")
+        pace = self._late(min(paper.dt / self.dt, 1.0))
+        return np.asarray(np.minimum(self.accelerations, np.max(paper.accelerations) * pace**2))
 
     @property
     def agility(self) -> float:
@@ -98,14 +157,86 @@ class DataSheet:
         paper = DataSheet.of("paper")
         return round(min(math.sqrt(self.agility / paper.agility), paper.dt / self.dt, 1.0), 12)
 
+    @property
+    def slowness(self) -> float:
+        """How many of this vehicle's steps do what one does on the paper's."""
+        return DataSheet.of("paper").dt / (self.dt * self.pace)
+
+    @property
+    def loop_pace(self) -> float:
+        """The pace of a law that looks ahead across the lateness.
+
+        A true look ahead would need no slowing. But the real lag and delay differ from the sheet's by some
+        share. To move a body through a lag τ at the frequency ω takes ω²τ, not ω, so the error of the
+        model stays the same size when ω² τ does. An error in a delay T turns the phase by ω T.
+        """
+        return self._late(self.pace)
+
+    def _late(self, pace: float) -> float:
+        delay = self.delay_steps * self.dt
+        through_lag = math.sqrt(pace * _HARMLESS_LATENESS / self.lateness) if self.lateness else 1.0
+        return min(pace, through_lag, _HARMLESS_DELAY / delay if delay else 1.0)
+
+    @property
+    def integral_pace(self) -> float:
+        """The pace of what learns from the present, and so must wait out the whole lateness."""
+        return min(self.loop_pace, _HARMLESS_LATENESS / self.lateness if self.lateness else 1.0)
+
+
+class OtherVehicleWarning(UserWarning):
+    """A learned policy is flying a vehicle or sensor set that it was not trained for."""
+
+
+_VEHICLE = {
+    "inertia": "inertia",
+    "torque_limit": "torque limit",
+    "momentum_limit": "reaction wheels",
+    "dt": "time step",
+    "directions": "vector sensors",
+    "lateness": "delay or lag",
+}
+
+
+def differences(trained: DataSheet, flown: DataSheet, keys: tuple[str, ...] = tuple(_VEHICLE)) -> str:
+    pairs = {_VEHICLE[key]: (getattr(trained, key), getattr(flown, key)) for key in keys}
+    return ", ".join(
+        label
+        for label, (old, new) in pairs.items()
+        if np.shape(old) != np.shape(new) or np.max(np.abs(old - new)) > 0.01 * np.max(np.abs(old))
+    )
+
+
+def warn_of_other_vehicle(name: str, trained_on: Scenario, sheet: DataSheet) -> None:
+    if other := differences(DataSheet.of(trained_on), sheet):
+        message = f"{name} was trained on {trained_on.name}, which differs from this vehicle in {other}"
+        warnings.warn(message, OtherVehicleWarning, stacklevel=4)
+
+
+def told_scenario(told: ScenarioLike | None, flown: Scenario) -> Scenario:
+    """The scenario whose data sheet policies get while they fly `flown`."""
+    if told is None:
+        return flown
+    told = load_scenario(told)
+    if told.dt != flown.dt:
+        raise ValueError(f"the data sheet of {told.name} cannot fit {flown.name}: they differ in time step")
+    if other := differences(DataSheet.of(told), DataSheet.of(flown), ("directions",)):
+        raise ValueError(f"the data sheet of {told.name} cannot fit {flown.name}: they differ in {other}")
+    return told
+
+
+def told_sheet(told: ScenarioLike | None, flown: Scenario) -> DataSheet:
+    return DataSheet.of(told_scenario(told, flown))
+
+
+def scenarios_of(env: Any) -> tuple[Scenario, ...]:
+    """The scenario of an env, a vector env or an SB3 `VecEnv`, or that of each env in it."""
+    try:
+        inner = env.unwrapped
+        return (inner.scenario,) if hasattr(inner, "scenario") else tuple(inner.get_attr("scenario"))
+    except AttributeError:
+        raise ValueError(f"{env} is not an attitude-gym env") from None
+
 
 def scenario_of(source: Any) -> Scenario:
-    """The scenario of a Gymnasium env, a vector env or an SB3 `VecEnv`; or the one that `source` names."""
-    if not hasattr(source, "unwrapped"):
-        return load_scenario(source)
-    try:
-        inner = source.unwrapped
-        scenario: Scenario = inner.scenario if hasattr(inner, "scenario") else inner.get_attr("scenario")[0]
-    except AttributeError:
-        raise ValueError(f"{source} is not an attitude-gym env") from None
-    return scenario
+    """The scenario of any kind of env, or the one that `source` names."""
+    return scenarios_of(source)[0] if hasattr(source, "unwrapped") else load_scenario(source)

@@ -6,6 +6,7 @@ _MODULES = {
     "train": ("torch", "stable_baselines3", "tensorboard"),
     "cluster": ("distributed",),
     "export": ("onnx",),
+    "onnx": ("onnxruntime",),
     "vqf": ("vqf",),
 }
 

@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -24,9 +25,20 @@ def replacing(path: Path) -> Iterator[Path]:
         yield partial
         with partial.open("r+b") as written:
             os.fsync(written.fileno())
-        partial.replace(path)
+        _replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _replace(source: Path, target: Path) -> None:
+    """Windows refuses while another process has `target` open, as one that shows progress does for a moment."""
+    for pause in (0.01, 0.1, 0.5, 2.0):
+        try:
+            source.replace(target)
+            return
+        except PermissionError:
+            time.sleep(pause)
+    source.replace(target)
 
 
 def write_bytes(path: Path, data: bytes) -> None:
@@ -54,7 +66,7 @@ def without_header(content: dict[str, Any]) -> dict[str, Any]:
 
 
 def read_json(path: Path, kind: str, version: int, schema: type[BaseModel] | None = None) -> dict[str, Any]:
-    """The file's content, once its format and version are known and the rest fits `schema`."""
+    """The file's content, once its format is `kind`, its version at most `version`, and the rest fits `schema`."""
     try:
         data = path.read_bytes()
         content = json.loads(data.decode(detect_encoding(data)))
@@ -62,9 +74,9 @@ def read_json(path: Path, kind: str, version: int, schema: type[BaseModel] | Non
         raise ValueError(f"{path}: damaged, not valid JSON ({error})") from None
     if not isinstance(content, dict) or content.get("format") != header(kind, version)["format"]:
         raise ValueError(f"{path}: not an attitude-gym {kind} file")
-    if content.get("version") != version:
+    if type(content.get("version")) is not int or not 1 <= content["version"] <= version:
         raise ValueError(
-            f"{path}: has format version {content.get('version')!r} and this release reads version "
+            f"{path}: has format version {content.get('version')!r} and this release reads versions up to "
             f"{version}; a newer file needs a newer attitude-gym"
         )
     try:

@@ -1,12 +1,11 @@
-"""Attitudes read from an observation's vectors, and how the body stands to its target."""
+"""Attitudes from the vectors in an observation."""
 
 from typing import Any
 
 import numpy as np
 
-from attitude_baselines.parts import unit_rows
-from attitude_gym.algebra import Vec, cross, dot, row, unit, vec
-from attitude_gym.jit import Array, Record, equation
+from attitude_gym.algebra import ZERO, Vec, cross, dot, row, unit, vec
+from attitude_gym.jit import Array, Record
 from attitude_gym.observation import desired_acceleration_at, desired_rate_at, target_at, vector_at
 from attitude_gym.rotations import Quat, conjugate, to_body, triad
 from attitude_gym.scenario import best_pair
@@ -14,46 +13,63 @@ from attitude_gym.scenario import best_pair
 _LEAST_SINE = 0.01
 
 
+def unit_rows(directions: Array) -> Array:
+    directions = np.asarray(directions, float)
+    if directions.ndim != 2 or directions.shape[1] != 3 or len(directions) < 2:
+        raise ValueError(f"expected at least two directions of three numbers, got shape {directions.shape}")
+    lengths = np.linalg.norm(directions, axis=1, keepdims=True)
+    if not np.all((lengths > 0) & np.isfinite(lengths)):
+        raise ValueError("every direction must be finite and not zero")
+    return np.asarray(directions / lengths)
+
+
 def geometry_constants(directions: Array) -> dict[str, Any]:
     """What the equations below need among a kernel's constants."""
     units = unit_rows(directions)
-    _, first, second = best_pair(units)
-    lengths = np.linalg.norm(directions, axis=1)
-    return {"directions": units, "lengths": lengths, "first": first, "second": second}
+    picks = np.eye(len(units))[list(best_pair(units)[1:])]
+    return {"directions": units, "lengths": np.linalg.norm(directions, axis=1), "picks": picks}
 
 
-@equation
-def _best_two(constants: Record, observation: Array, start: int) -> tuple[Vec, Vec]:
-    return (
-        vec(observation, start + 3 * int(constants.first)),
-        vec(observation, start + 3 * int(constants.second)),
-    )
+def best_two(constants: Record, vectors: list[Vec]) -> list[Vec]:
+    """Of one vector for each sensor, those of the two least parallel ones."""
+    if len(vectors) == 2:
+        return vectors
+    return [sum((pick[k] * vector for k, vector in enumerate(vectors)), ZERO) for pick in constants.picks]
 
 
-@equation
-def _attitude_at(constants: Record, observation: Array, start: int) -> Quat:
-    first, second = _best_two(constants, observation, start)
-    directions = constants.directions
-    return triad(first, second, row(directions, int(constants.first)), row(directions, int(constants.second)))
+def best_directions(constants: Record) -> list[Vec]:
+    return best_two(constants, [row(constants.directions, k) for k in range(len(constants.directions))])
 
 
-@equation
+def _best_at(constants: Record, observation: Array, start: int) -> list[Vec]:
+    return best_two(constants, [vec(observation, start + 3 * k) for k in range(len(constants.directions))])
+
+
 def shows_attitude(constants: Record, observation: Array) -> bool:
     """Whether the readings are neither zero nor collinear."""
-    first, second = _best_two(constants, observation, vector_at(0))
-    normal = cross(unit(first), unit(second))
+    normal = cross(*map(unit, _best_at(constants, observation, vector_at(0))))
     return dot(normal, normal) > _LEAST_SINE * _LEAST_SINE
 
 
-@equation
 def measured_attitude(constants: Record, observation: Array) -> Quat:
-    return _attitude_at(constants, observation, vector_at(0))
+    return triad(*_best_at(constants, observation, vector_at(0)), *best_directions(constants))
 
 
-@equation
+def target_attitude(constants: Record, observation: Array) -> Quat:
+    start = target_at(len(constants.directions), 0)
+    return triad(*_best_at(constants, observation, start), *best_directions(constants))
+
+
+def pair_in(constants: Record, observation: Array, start: int, index: int) -> Vec:
+    """The unit vector of pair `index`, among the vectors that begin at `start`."""
+    if index < len(constants.directions):
+        return unit(vec(observation, start + 3 * index))
+    return unit(cross(vec(observation, start), vec(observation, start + 3)))
+
+
 def tracking(constants: Record, attitude: Quat, observation: Array) -> tuple[Quat, Vec, Vec]:
     """R_dᵀ R, and Ω_d and Ω̇_d as seen from the body."""
     count = len(constants.directions)
-    error = conjugate(_attitude_at(constants, observation, target_at(count, 0))) * attitude
+    error = conjugate(target_attitude(constants, observation)) * attitude
     rate = to_body(error, vec(observation, desired_rate_at(count)))
     return error, rate, to_body(error, vec(observation, desired_acceleration_at(count)))

@@ -1,46 +1,85 @@
-"""From a name or a path to a policy."""
+"""From a name, a path or a user's model to a policy."""
 
 import os
+import sys
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from attitude_baselines.agents.agent import Agent
+from attitude_baselines.agents.foreign import Model, is_sb3_model, sb3_object, sb3_zip, wired
+from attitude_baselines.agents.graphs import onnx_graph
 from attitude_baselines.agents.store import read_agent
-from attitude_baselines.catalog import CLASSICAL, classical_policy
+from attitude_baselines.agents.user_code import is_python, users_policy
+from attitude_baselines.agents.wiring import Wiring, input_of
+from attitude_baselines.catalog import CLASSICAL, ESTIMATORS, LAWS, design_of, is_classical
 from attitude_baselines.datasheet import DataSheet, scenario_of
-from attitude_baselines.extras import require
 from attitude_baselines.policy import Policy
+from attitude_gym import Scenario
+from attitude_gym.text import nearest
 
-SHIPPED = ("ppo", "ppo-residual", "sac")
+PolicyLike: TypeAlias = str | os.PathLike[str] | Policy
+
+SHIPPED = ("ppo", "ppo-residual", "sac", "ppo-learned", "ppo-mekf")
 SHIPPED_FOLDER = Path(__file__).with_name("agents") / "shipped"
 POLICIES = (*CLASSICAL, *SHIPPED)
-"""The names that `load_policy` knows."""
+"""The policies with names of their own. `load_policy` also knows every `ESTIMATOR+LAW`."""
+PAIRS = tuple(f"{estimator}+{law}" for estimator in ESTIMATORS for law in LAWS)
 REFERENCE = "nn-filter"
 
 
-def load_policy(name: str | os.PathLike[str], env: Any) -> Policy:
-    """The policy with this name, in this run folder, or in this Stable-Baselines3 zip file.
+def load_policy(name: PolicyLike, env: Any, wiring: Wiring | None = None) -> Policy:
+    """A policy for the plain env's observations.
 
-    `env` is an env, a vector env or a scenario; the policy learns only its data sheet. Every policy
-    takes the plain env's observations. A zip file is a pickle and can run code: open only your own.
+    `name` is a name, `ESTIMATOR+LAW`, a gains file or a run folder. Or it is a user's own: an SB3 model or
+    its zip file, an ONNX graph, `my_file.py:name` or an object with `predict`, of which `wiring` says what
+    they do not show themselves. A zip file is a pickle and can run code: open only your own.
+
+    `env` is an env, a vector env or a scenario; the policy learns only its data sheet.
     """
-    scenario = scenario_of(env)
-    if isinstance(name, str) and name in CLASSICAL:
-        return classical_policy(name, DataSheet.of(scenario))
+    scenario, wiring = scenario_of(env), wiring or Wiring()
+    found: Any = _open(name, scenario) if isinstance(name, str | os.PathLike) else name
+    if is_sb3_model(found):
+        found = sb3_object(found)
+    elif wiring and not isinstance(found, Model):
+        if not is_users(name):
+            raise ValueError(f"{name} knows its own wiring; one can be stated only for a model of your own")
+        found = Model(str(name), found, *input_of(wiring, scenario))
+    if isinstance(found, Model):
+        return wired(found, wiring, scenario, load_policy)
+    if not hasattr(found, "predict"):
+        raise ValueError(f"a policy is a name, a path or an object with predict, got {name!r}")
+    return found  # type: ignore[no-any-return]
+
+
+def is_users(name: PolicyLike) -> bool:
+    """Whether this is a model of the user's own, to which a wiring can apply."""
+    if not isinstance(name, str | os.PathLike):
+        return True
+    return is_python(os.fspath(name)) or Path(name).suffix.lower() in (".zip", ".onnx")
+
+
+def _open(name: str | os.PathLike[str], scenario: Scenario) -> Policy | Model:
+    if is_python(os.fspath(name)):
+        return users_policy(os.fspath(name), DataSheet.of(scenario))  # type: ignore[no-any-return]
+    if is_classical(name):
+        return design_of(name).build(DataSheet.of(scenario))
     path = locate(name)
     if path.is_dir():
         return Agent.from_stored(read_agent(path), scenario, str(name))
-    require("train")
-    from attitude_baselines.agents.foreign import load_sb3_model
-
-    return load_sb3_model(path, scenario)
+    if path.suffix.lower() == ".zip":
+        return sb3_zip(path)
+    if not isinstance(graph := onnx_graph(path, scenario), Model):
+        print(f"{path}: a whole agent, from the raw observation and its own memory", file=sys.stderr)
+    return graph
 
 
 def locate(name: str | os.PathLike[str]) -> Path:
-    """The folder or zip file of a learned policy."""
+    """The folder or file of a learned policy."""
     path = SHIPPED_FOLDER / name if name in SHIPPED else Path(name)
-    if not (os.fspath(name) and (path.is_dir() or (path.is_file() and path.suffix.lower() == ".zip"))):
+    if not (os.fspath(name) and (path.is_dir() or (path.is_file() and is_users(path)))):
+        guess = "" if path.suffix or len(path.parts) > 1 else f"did you mean {nearest(str(name), POLICIES + PAIRS)!r}? "
         raise ValueError(
-            f"unknown policy {str(name)!r}; give a run folder, an SB3 zip or one of {', '.join(POLICIES)}"
+            f"unknown policy {str(name)!r}; {guess}Give ESTIMATOR+LAW, a gains file, a run folder, an SB3 zip, an "
+            f"ONNX graph, my_file.py:name or one of {', '.join(POLICIES)}"
         )
     return path

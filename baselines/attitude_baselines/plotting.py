@@ -1,12 +1,19 @@
 """What all figures share. They never touch pyplot, so they need no display."""
 
 import io
+import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
+from scipy.spatial.transform import Rotation
 
 from attitude_baselines.files import write_bytes
+from attitude_gym.jit import Array
+
+COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#D55E00", "#56B4E9", "#000000")
+"""Okabe and Ito's, which colour-blind readers can tell apart."""
 
 
 def panels(
@@ -34,3 +41,13 @@ def picture(figure: Figure, kind: str = "png") -> bytes:
 
 def save(figure: Figure, path: Path) -> None:
     write_bytes(path, picture(figure, path.suffix[1:].lower()))
+
+
+def euler_deg(attitudes: Array) -> Array:
+    """Roll, pitch and yaw; NaN where the quaternion is missing."""
+    known, angles = np.linalg.norm(attitudes, axis=1) > 0, np.full((len(attitudes), 3), np.nan)
+    if known.any():
+        rotations = Rotation.from_quat(attitudes[known], scalar_first=True)
+        with warnings.catch_warnings(action="ignore"):  # of gimbal lock, where any split is right
+            angles[known] = rotations.as_euler("ZYX", degrees=True)[:, ::-1]
+    return angles

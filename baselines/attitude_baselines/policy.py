@@ -1,5 +1,6 @@
-"""What every policy has in common."""
+"""What every policy has in common, and the checks that stand between a user's arrays and compiled code."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, Protocol, TypeAlias
 
@@ -12,6 +13,7 @@ Memory: TypeAlias = tuple[Array, ...]
 
 ESTIMATE = fields(quaternion=4, rate=3, disturbance=3)
 """What an estimator tells a control law: attitude, body rate (rad/s) and outside torque (N·m)."""
+_FLOATS = (np.dtype(np.float32), np.dtype(np.float64))
 
 
 class Policy(Protocol):
@@ -30,6 +32,29 @@ class Policy(Protocol):
     ) -> tuple[Array, Any]: ...
 
 
+class Stateful(ABC):
+    """A policy of ours, for observations of `size` numbers."""
+
+    copies_state = True
+
+    def __init__(self, size: int) -> None:
+        self._size = size
+
+    @abstractmethod
+    def advance(self, observations: Array, state: Any, starts: Array | None, copy: bool) -> tuple[Array, Any]:
+        """Actions for a checked batch, and the next state: in place of the given one unless `copy`."""
+
+    def predict(
+        self,
+        observation: Array,
+        state: Any = None,
+        episode_start: Array | None = None,
+        deterministic: bool = True,
+    ) -> tuple[Array, Any]:
+        actions, state = self.advance(as_batch(observation, self._size), state, episode_start, True)
+        return (actions[0] if np.ndim(observation) == 1 else actions), state
+
+
 def estimate_of(policy: Policy, state: Any) -> Array | None:
     read = getattr(policy, "estimate", None)
     return read(state) if read else None
@@ -44,20 +69,43 @@ def as_batch(observation: Array, size: int) -> Array:
     return batch.reshape(-1, size)
 
 
+def checked_numbers(name: str, array: Any, width: int, count: int | None = None) -> Array:
+    """Contiguous rows of floats: `count` rows of `width`, or any number of rows at least that wide."""
+    if type(array) is not np.ndarray or array.dtype not in _FLOATS or not array.flags.c_contiguous:
+        array = np.ascontiguousarray(array, float)
+    if array.ndim != 2 or (array.shape[1] < width if count is None else array.shape != (count, width)):
+        wanted = f"rows of at least {width}" if count is None else f"{count} rows of {width}"
+        raise ValueError(f"{name} must be {wanted} numbers, got shape {array.shape}")
+    return array  # type: ignore[no-any-return]
+
+
+def checked_records(name: str, array: Any, dtype: np.dtype[np.void], count: int) -> None:
+    if not isinstance(array, np.ndarray) or array.shape != (count,):
+        raise ValueError(f"{name} must have one record for each of {count} envs, got shape {np.shape(array)}")
+    if array.dtype is not dtype and array.dtype != dtype:
+        raise ValueError(f"{name} must have the fields {dtype.names} at this part's sizes, got {array.dtype}")
+    if not array.flags.writeable:
+        raise ValueError(f"{name} must be writeable")
+
+
+def _copied(part: Array) -> Array:
+    if not part.dtype.names or not part.flags.c_contiguous:
+        return part.copy()
+    return part.view(np.uint8).copy().view(part.dtype)  # ten times faster than NumPy's field by field
+
+
 def carried(
-    memory: Memory | None, starts: Array | None, count: int, fresh: Callable[[int], Memory]
+    memory: Memory | None, starts: Array | None, count: int, fresh: Callable[[int], Memory], copy: bool = True
 ) -> Memory:
-    """A copy of `memory` that may be written to, with the rows in `starts` cleared."""
+    """`memory`, or a copy that may be written to, with the rows in `starts` cleared."""
     if memory is None:
         return fresh(count)
-    if len(memory[0]) != count:
-        raise ValueError(f"the state is of {len(memory[0])} envs, the observations of {count}")
-    # NumPy copies records field by field; as bytes it is ten times faster.
-    copies = [
-        part.view(np.uint8).copy().view(part.dtype) if part.dtype.names else part.copy() for part in memory
-    ]
-    if starts is not None and np.any(starts):
+    if copy:
+        if not all(isinstance(part, np.ndarray) and part.shape[:1] == (count,) for part in memory):
+            raise ValueError(f"the state is not one that predict gave for {count} envs")
+        memory = tuple(map(_copied, memory))
+    if starts is not None and np.count_nonzero(starts):
         rows = np.flatnonzero(np.broadcast_to(starts, count))
-        for part, cleared in zip(copies, fresh(len(rows)), strict=True):
+        for part, cleared in zip(memory, fresh(len(rows)), strict=True):
             part[rows] = cleared
-    return tuple(copies)
+    return memory

@@ -1,26 +1,24 @@
 """A learned policy on the plain env: its stages, then its network. Needs no torch."""
 
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from attitude_baselines.agents.features import Features
+from attitude_baselines.agents.features import DEFAULT_ESTIMATOR, Features
 from attitude_baselines.agents.frames import FrameStack
-from attitude_baselines.agents.store import AgentSpec, StoredAgent
-from attitude_baselines.catalog import classical_policy
-from attitude_baselines.datasheet import DataSheet
-from attitude_baselines.envs.residual import Residual
-from attitude_baselines.envs.stage import Stage
-from attitude_baselines.policy import Policy, as_batch
+from attitude_baselines.agents.residual import Residual
+from attitude_baselines.agents.scaled import Scaled
+from attitude_baselines.agents.stage import Stage
+from attitude_baselines.agents.store import AgentSpec, ClassicalBase, StoredAgent
+from attitude_baselines.catalog import CLASSICAL, LAWS, Design, EstimatorDesign, known
+from attitude_baselines.datasheet import DataSheet, differences, warn_of_other_vehicle
+from attitude_baselines.policy import Policy, Stateful
+from attitude_baselines.weights import Weights, under
 from attitude_gym import Scenario
 from attitude_gym.jit import Array
 from attitude_gym.observation import action_space, observation_space
-
-
-class OtherVehicleWarning(UserWarning):
-    """A learned policy is flying a vehicle or sensor set that it was not trained for."""
 
 
 class Network:
@@ -28,69 +26,73 @@ class Network:
 
     def __init__(self, agent: StoredAgent) -> None:
         self.activation, self.output = agent.spec.activation, agent.spec.output
-        count = sum(not key.startswith("base.") for key in agent.weights) // 2
+        count = sum(key[0].isdigit() for key in agent.weights) // 2
         self.layers = [
             (np.ascontiguousarray(agent.weights[f"{k}.weight"].T), agent.weights[f"{k}.bias"])
             for k in range(count)
         ]
 
     def __call__(self, values: Array) -> Array:
-        for weight, bias in self.layers[:-1]:
-            values = values @ weight + bias
-            values = np.tanh(values) if self.activation == "tanh" else np.maximum(values, 0)
-        values = values @ self.layers[-1][0] + self.layers[-1][1]
-        return np.asarray(np.tanh(values) if self.output == "tanh" else np.clip(values, -1, 1))
+        for k, (weight, bias) in enumerate(self.layers, 1):
+            values = np.dot(values, weight)
+            values += bias
+            kind = self.output if k == len(self.layers) else self.activation
+            if kind == "tanh":
+                np.tanh(values, values)
+            else:
+                np.maximum(values, 0 if kind == "relu" else -1, out=values)
+        return np.minimum(values, 1, out=values)  # type: ignore[no-any-return]
 
 
-class Agent:
-    """Its state is that of each stage in turn."""
+class Agent(Stateful):
+    """Its state is that of each stage in turn, and then that of a `network` which is a policy itself."""
 
-    copies_state = True
-
-    def __init__(
-        self, scenario: Scenario, stages: Sequence[Stage], network: Callable[[Array], Array]
-    ) -> None:
+    def __init__(self, scenario: Scenario, stages: Sequence[Stage], network: Any) -> None:
+        super().__init__(observation_space(scenario).shape[0])
         self.stages, self.network = stages, network
-        self._size = observation_space(scenario).shape[0]
+        self._parts = len(stages) + hasattr(network, "predict")
 
     @classmethod
     def from_stored(cls, stored: StoredAgent, scenario: Scenario, name: str = "the agent") -> "Agent":
+        sheet, known_vehicle = DataSheet.of(scenario), stored.spec.told or stored.spec.trained_on
         try:
             stages, network = stages_of(stored, scenario), Network(stored)
-        except (KeyError, TypeError) as error:
+            sizes = len(network.layers[0][0]), len(network.layers[-1][1])
+        except (LookupError, TypeError) as error:
             raise ValueError(f"{name}: damaged, it does not describe an agent ({error})") from None
-        other = _differences(DataSheet.of(stored.spec.trained_on), DataSheet.of(scenario))
-        origin = stored.spec.trained_on.name
-        message = f"{name} was trained on {origin}, which differs from {scenario.name} in {other}"
         seen, acted = spaces_after(stages, scenario)
-        if (len(network.layers[0][0]), len(network.layers[-1][1])) != (*seen.shape, *acted.shape):
+        if sizes != (*seen.shape, *acted.shape):
+            other = differences(DataSheet.of(known_vehicle), sheet)
             raise ValueError(
-                f"{message}; it cannot run" if other else f"{name}: damaged, the weights do not fit"
+                f"{name} was trained on {known_vehicle.name}, which differs from {scenario.name} in {other}; it cannot run"
+                if other
+                else f"{name}: damaged, the weights do not fit"
             )
-        if other:
-            warnings.warn(message, OtherVehicleWarning, stacklevel=3)
+        if not stored.spec.any_vehicle:
+            warn_of_other_vehicle(name, known_vehicle, sheet)
         return cls(scenario, stages, network)
 
-    def predict(
-        self,
-        observation: Array,
-        state: Any = None,
-        episode_start: Array | None = None,
-        deterministic: bool = True,
-    ) -> tuple[Array, Any]:
-        values, states = as_batch(observation, self._size), []
-        for stage, memory in zip(self.stages, state or [None] * len(self.stages), strict=True):
-            values, memory = stage.observe(values, memory, episode_start)
-            states.append(memory)
-        actions = self.network(values)
-        for stage, memory in zip(self.stages[::-1], states[::-1], strict=True):
-            actions = stage.act(actions, memory)
-        return (actions[0] if np.ndim(observation) == 1 else actions), tuple(states)
+    def advance(self, observations: Array, state: Any, starts: Array | None, copy: bool) -> tuple[Array, Any]:
+        states = list(state or [None] * self._parts)
+        if len(states) != self._parts:
+            raise ValueError("the state is not one that this policy's predict gave")
+        for k, stage in enumerate(self.stages):
+            observe = stage.observe if copy else stage.observe_in_place
+            observations, states[k] = observe(observations, states[k], starts)
+        if self._parts > len(self.stages):
+            actions, states[-1] = self.network.predict(observations, state=states[-1], episode_start=starts, deterministic=True)
+        else:
+            actions = self.network(observations)
+        for k in reversed(range(len(self.stages))):
+            actions = self.stages[k].act(actions, states[k])
+        return actions, tuple(states)
 
     def estimate(self, state: Any) -> Array | None:
         """That of the stage nearest the network which has one."""
-        found = (stage.estimate(memory) for stage, memory in zip(self.stages[::-1], state[::-1], strict=True))
-        return next((estimates for estimates in found if estimates is not None), None)
+        for k in reversed(range(len(self.stages))):
+            if (estimates := self.stages[k].estimate(state[k])) is not None:
+                return estimates
+        return None
 
 
 def spaces_after(stages: Sequence[Stage], scenario: Scenario) -> tuple[Any, Any]:
@@ -100,35 +102,29 @@ def spaces_after(stages: Sequence[Stage], scenario: Scenario) -> tuple[Any, Any]
     return observation_space(scenario), action_space()
 
 
+def _base(base: ClassicalBase | AgentSpec, weights: Weights, scenario: Scenario) -> Policy:
+    if isinstance(base, AgentSpec):
+        return Agent.from_stored(StoredAgent(base, weights), scenario, "the base")
+    estimator, _, law = CLASSICAL.get(base.name, base.name).partition("+")
+    design = EstimatorDesign(estimator, base.gains["estimator"], under("estimator", weights))
+    sheet = DataSheet.of(scenario)
+    return Design(design, known("law", law, LAWS), base.gains["law"]).build(sheet if base.knows_actuator else sheet.with_ideal_actuator())
+
+
 def stages_of(stored: StoredAgent, scenario: Scenario) -> list[Stage]:
     """From the env to the network: residual base, features, frame stack."""
     spec, sheet = stored.spec, DataSheet.of(scenario)
     stages: list[Stage] = []
     if residual := spec.residual:
-        base: Policy
-        if isinstance(residual.base, AgentSpec):
-            base = Agent.from_stored(StoredAgent(residual.base, stored.base_weights()), scenario, "the base")
-        else:
-            base = classical_policy(residual.base.name, sheet, residual.base.gains)
+        base = _base(residual.base, under("base", stored.weights), scenario)
         stages.append(Residual(scenario, base, residual.scale, residual.gate))
+    estimator = DEFAULT_ESTIMATOR
+    if spec.estimator:
+        estimator = replace(estimator, **dict(spec.estimator), weights=under("estimator", stored.weights))
     if spec.observation == "features":
-        stages.append(Features(sheet, *spaces_after(stages, scenario)))
+        stages.append(Features(sheet, *spaces_after(stages, scenario), estimator))
+    elif spec.observation == "scaled":
+        stages.append(Scaled(sheet, spaces_after(stages, scenario)[0], estimator))
     if spec.frames > 1:
         stages.append(FrameStack(*spaces_after(stages, scenario), spec.frames))
     return stages
-
-
-def _differences(trained: DataSheet, flown: DataSheet) -> str:
-    labels = {
-        "inertia": "inertia",
-        "torque_limit": "torque limit",
-        "momentum_limit": "reaction wheels",
-        "dt": "time step",
-        "directions": "vector sensors",
-    }
-    pairs = {label: (getattr(trained, key), getattr(flown, key)) for key, label in labels.items()}
-    return ", ".join(
-        label
-        for label, (old, new) in pairs.items()
-        if np.shape(old) != np.shape(new) or np.max(np.abs(old - new)) > 0.01 * np.max(np.abs(old))
-    )

@@ -1,50 +1,23 @@
-"""Features that give a small network enough memory to track, computed from observations alone.
+"""What a learned law sees: an estimator's errors from the target, and a few averages of them."""
 
-A complementary filter gives the attitude. Ahead of it, each vector sensor's bias is fitted to the
-length of its readings: a bias b lengthens a reading along u by u · b, so running sums of that excess
-against u reveal b as the body turns. The network gets the resulting errors and their averages.
+import os
+from dataclasses import asdict
+from typing import Any
 
-The equations branch only through `select`, which lets the ONNX export trace them.
-"""
-
-from typing import Any, TypeVar, cast
-
-import gymnasium as gym
 import numpy as np
 from gymnasium.spaces import Box
-from gymnasium.vector import VectorEnv
 
+from attitude_baselines.agents.stage import Stage, box
+from attitude_baselines.catalog import ESTIMATORS, EstimatorDesign, estimator_design
 from attitude_baselines.datasheet import DataSheet
-from attitude_baselines.envs.stage import Stage, StageWrapper, VectorStageWrapper, widened
-from attitude_baselines.estimators.mahony import (
-    MAHONY_MEMORY,
-    MahonyGains,
-    correct_attitude,
-    mahony_constants,
-    mismatch,
-    predict_attitude,
-)
-from attitude_baselines.geometry import tracking
-from attitude_baselines.policy import ESTIMATE, carried
-from attitude_gym.algebra import (
-    ZERO,
-    Mat,
-    Vec,
-    axis,
-    clip,
-    dot,
-    inverse,
-    mat,
-    norm,
-    put,
-    put_mat,
-    row,
-    select,
-    vec,
-)  # fmt: skip
-from attitude_gym.jit import Array, Record, equation, fields, pack, sized_kernel
-from attitude_gym.observation import GYRO_AT, last_action_at, vector_at
-from attitude_gym.rotations import Quat, log, to_body
+from attitude_baselines.estimators.bias_fit import BiasFitGains
+from attitude_baselines.geometry import geometry_constants, tracking
+from attitude_baselines.parts import Compiled, Estimator
+from attitude_baselines.policy import ESTIMATE, Memory, carried
+from attitude_gym.algebra import Vec, clip, norm, put, smooth, times, vec
+from attitude_gym.jit import Array, Record, fields, pack
+from attitude_gym.observation import last_action_at
+from attitude_gym.rotations import log, quat
 
 FEATURES = (
     "attitude_error",
@@ -62,133 +35,90 @@ SIZE = 3 * len(FEATURES)
 BOUND = 10.0
 
 # Stored agents depend on every number here: a change needs a new agent format version.
-_FILTER = MahonyGains(k_p=1.1, k_i=0.3, warm_up=1.5)
-_BIAS_MEMORY = 100.0  # s
+DEFAULT_ESTIMATOR = EstimatorDesign("bias-fit", asdict(BiasFitGains(knows_actuator=False)))
+STATED_BOUNDS = {"bias-fit": BOUND, "nn-filter": 11.0, "mahony": 12.0, "mekf": 13.0, "learned": 14.0, None: 15.0}
+"""The bound in the observation space, by which a saved model shows its estimator. None is a user's own."""
 _FINE_ERROR = 0.1  # rad
 # Time constants in seconds for the paper's vehicle; they stretch with a slower one.
-_INTEGRAL_TIME, _RATE_TIME, _ACTION_TIME, _DISTURBANCE_TIME = 1.0, 0.04, 0.03, 0.25
+_INTEGRAL_TIME, _RATE_TIME, _ACTION_TIME = 1.0, 0.04, 0.03
 
-_Env = TypeVar("_Env", gym.Env[Any, Any], VectorEnv[Any, Any, Any])
-
-
-def with_features(env: _Env) -> _Env:
-    """A single or vector env that gives features in place of the raw observation.
-
-    On a residual env, the base's action stays at the end.
-    """
-    if env.observation_space != env.unwrapped.observation_space:
-        raise ValueError("features need the env's raw observation; apply them before other wrappers")
-    if isinstance(env, VectorEnv):
-        spaces = cast(Box, env.single_observation_space), cast(Box, env.single_action_space)
-        return VectorStageWrapper(env, Features(DataSheet.of(env), *spaces))
-    spaces = cast(Box, env.observation_space), cast(Box, env.action_space)
-    return StageWrapper(env, Features(DataSheet.of(env), *spaces))
+EstimatorLike = str | os.PathLike[str] | EstimatorDesign | Estimator
 
 
-class Features(Stage):
-    def __init__(self, sheet: DataSheet, observations: Box, actions: Box) -> None:
-        self._raw_size, count = sheet.layout.size, len(sheet.vectors)
-        own = Box(-BOUND, BOUND, (SIZE,), np.float32)
-        self.observation_space = widened(
-            own, observations.low[self._raw_size :], observations.high[self._raw_size :]
-        )
-        self.action_space = actions
-        lengths = np.linalg.norm(sheet.directions, axis=1)
-        noise = np.array([s.noise**2 + s.colored_noise**2 for s in sheet.vectors]) / lengths**2
-        bias = np.array([s.bias**2 for s in sheet.vectors]) / lengths**2
-        lasting = (
-            np.array([2 * s.colored_noise**2 * s.colored_time / sheet.dt for s in sheet.vectors]) / lengths**2
-        )
-        self.constants = pack(
-            **mahony_constants(sheet.directions, _FILTER),
-            dt=sheet.dt,
-            paced_dt=sheet.dt * sheet.pace,
-            rate_unit=1 / sheet.pace,
-            action_per_rate=sheet.inertia / sheet.torque_limit[:, None] / sheet.dt,
-            lengthening=noise + bias,
-            largest_excess=4 * np.sqrt(noise + bias),
-            ridge=(noise + lasting + 1e-4) / (bias + 1e-9),
-        )
-        self.memory_dtype = fields(
-            **MAHONY_MEMORY, moments=(count, 3, 3), excesses=(count, 3),
-            error_integral=3, smooth_rate_error=3, mean_action=3, disturbance=3,
-        )  # fmt: skip
+def features_estimator(estimator: str | os.PathLike[str]) -> EstimatorDesign:
+    return DEFAULT_ESTIMATOR if estimator == "bias-fit" else estimator_design(estimator)
+
+
+class OnEstimator(Stage):
+    """A stage whose `size` numbers a compiled `view` makes of an estimate. Its state is a `Controller`'s."""
+
+    def __init__(self, sheet: DataSheet, observations: Box, estimator: EstimatorLike, view: Compiled, size: int):
+        name = None
+        if isinstance(estimator, str | os.PathLike):
+            estimator = features_estimator(estimator)
+        if isinstance(estimator, EstimatorDesign):
+            name = estimator.name if estimator.name in ESTIMATORS and not estimator.folder else None
+            estimator = estimator.build(sheet)
+        self.estimator, self.view, self.size, self._raw_size = estimator, view, size, sheet.layout.size
+        own = np.full(size, STATED_BOUNDS[name])
+        self.observation_space = box(np.hstack([own, observations.high[self._raw_size :]]), observations)
+
+    def _fresh(self, count: int) -> Memory:
+        return np.zeros(count, ESTIMATE), self.estimator.memory(count), self.view.memory(count)
 
     def observe(self, observations: Array, state: Any, starts: Array | None) -> tuple[Array, Any]:
-        count, observations = len(observations), np.ascontiguousarray(observations, np.float32)
-        (memory,) = state = carried(state, starts, count, lambda count: (np.zeros(count, self.memory_dtype),))
-        features = np.empty((count, *self.observation_space.shape), np.float32)
-        features[:, SIZE:] = observations[:, self._raw_size :]
-        sized_kernel(_loop, self.constants.dtype)(self.constants, observations, memory, features)
-        return features, state
+        return self.observe_in_place(observations, carried(state, starts, len(observations), self._fresh), None)
+
+    def observe_in_place(self, observations: Array, state: Any, starts: Array | None) -> tuple[Array, Any]:
+        count, raw = len(observations), np.ascontiguousarray(observations[:, : self._raw_size], np.float32)
+        estimates, estimator_memory, memory = state = carried(state, starts, count, self._fresh, copy=False)
+        self.estimator.update(raw, estimator_memory, estimates)
+        seen = np.empty((count, *self.observation_space.shape), np.float32)
+        if seen.shape[1] > self.size:
+            seen[:, self.size :] = observations[:, self._raw_size :]
+        self.view.run_on(raw, memory, estimates, seen)
+        return seen, state
 
     def estimate(self, state: Any) -> Array:
-        estimates, (memory,) = np.zeros(len(state[0]), ESTIMATE), state
-        estimates["quaternion"], estimates["rate"] = memory["attitude"], memory["last_gyro"] - memory["bias"]
-        return estimates
+        return state[0]  # type: ignore[no-any-return]
 
 
-@equation
-def _without_bias(constants: Record, memory: Record, attitude: Quat, reading: Vec, index: int) -> Vec:
-    """Add this reading to its sensor's sums, and take off the bias that fits them best."""
-    reading = 1.0 / constants.lengths[index] * reading
-    # Noise and sideways bias lengthen a reading on average. The filter's direction, unlike the
-    # reading's own, shares no noise with the length.
-    excess = norm(reading) - 1.0 - constants.lengthening[index]
-    u = select(abs(excess) < constants.largest_excess[index], 1.0, 0.0) * to_body(
-        attitude, row(constants.directions, index)
-    )
-    kept, old = 1.0 - constants.dt / _BIAS_MEMORY, mat(memory.moments[index])
-    moments = Mat(kept * old.x + u.x * u, kept * old.y + u.y * u, kept * old.z + u.z * u)
-    excesses = kept * row(memory.excesses, index) + excess * u
-    put_mat(memory.moments[index], moments)
-    put(memory.excesses[index], excesses)
-
-    ridge = constants.ridge[index]
-    damped = Mat(moments.x + ridge * axis(0), moments.y + ridge * axis(1), moments.z + ridge * axis(2))
-    return select(dot(reading, reading) > 0.0, reading - inverse(damped) @ excesses, ZERO)
+class Features(OnEstimator):
+    def __init__(self, sheet: DataSheet, observations: Box, actions: Box, estimator: EstimatorLike = "bias-fit"):
+        constants = pack(
+            **geometry_constants(sheet.directions),
+            paced_dt=sheet.dt * sheet.pace,
+            rate_unit=1 / sheet.pace,
+            action_per_torque=1 / sheet.torque_limit,
+        )
+        memory = fields(error_integral=3, smooth_rate_error=3, mean_action=3)
+        super().__init__(sheet, observations, estimator, Compiled(_features, constants, memory, sheet.layout.size), SIZE)
+        self.action_space = actions
 
 
-@equation
-def _smooth(average: Array, value: Vec, share: float) -> Vec:
-    smoothed = vec(average) + share * (value - vec(average))
-    put(average, smoothed)
-    return smoothed
+def fine_feature(error: Vec) -> Vec:
+    return 3.0 / (_FINE_ERROR + norm(error)) * error
 
 
-@equation
-def compute_features(constants: Record, memory: Record, observation: Array, features: Array) -> None:
-    count, dt, paced_dt = len(constants.directions), constants.dt, constants.paced_dt
-    gyro, action = vec(observation, GYRO_AT), vec(observation, last_action_at(count))
-    # What the action does not explain of the change in rate is the disturbance, as an action.
-    unexplained = mat(constants.action_per_rate) @ (gyro - vec(memory.last_gyro)) - action
-    unexplained = select(memory.age > 0.0, unexplained, ZERO)
+def put_features(features: Array, values: tuple[Vec, ...]) -> None:
+    for i, value in enumerate(values):
+        put(features, clip(value, BOUND), 3 * i)
 
-    attitude, mismatches = predict_attitude(constants, memory, observation, dt), ZERO
-    for i in range(count):
-        reading = _without_bias(constants, memory, attitude, vec(observation, vector_at(i)), i)
-        mismatches = mismatches + mismatch(attitude, reading, row(constants.directions, i))
-    attitude = correct_attitude(constants, memory, attitude, mismatches, dt)
 
-    offset, target_rate, _ = tracking(constants, attitude, observation)
+def _features(constants: Record, observation: Array, memory: Record, estimate: Record, features: Array) -> None:
+    paced_dt, action = constants.paced_dt, vec(observation, last_action_at(len(constants.directions)))
+    offset, target_rate, _ = tracking(constants, quat(estimate.quaternion), observation)
     error = log(offset)
-    fine_error = 1.0 / (_FINE_ERROR + norm(error)) * error
-    rate_error = constants.rate_unit * (gyro - vec(memory.bias) - target_rate)
+    rate_error = constants.rate_unit * (vec(estimate.rate) - target_rate)
     values = (
         error,
-        3.0 * fine_error,
-        3.0 * _smooth(memory.error_integral, fine_error, paced_dt / _INTEGRAL_TIME),
+        fine_feature(error),
+        smooth(memory.error_integral, fine_feature(error), paced_dt / _INTEGRAL_TIME),
         0.25 * rate_error,
-        0.5 * _smooth(memory.smooth_rate_error, rate_error, paced_dt / _RATE_TIME),
+        0.5 * smooth(memory.smooth_rate_error, rate_error, paced_dt / _RATE_TIME),
         0.5 * constants.rate_unit * target_rate,
         action,
-        _smooth(memory.mean_action, action, paced_dt / _ACTION_TIME),
-        2.0 * _smooth(memory.disturbance, unexplained, paced_dt / _DISTURBANCE_TIME),
+        smooth(memory.mean_action, action, paced_dt / _ACTION_TIME),
+        2.0 * times(vec(constants.action_per_torque), vec(estimate.disturbance)),
     )
-    for i in range(len(values)):
-        put(features, clip(values[i], BOUND), 3 * i)
-
-
-def _loop(all_constants: Array, observations: Array, memories: Array, features: Array) -> None:
-    for k in range(len(observations)):
-        compute_features(all_constants[0], memories[k], observations[k], features[k])
+    put_features(features, values)

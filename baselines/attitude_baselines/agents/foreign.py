@@ -1,63 +1,144 @@
-"""A Stable-Baselines3 model that was trained without our scripts, as a policy for the plain env."""
+"""A model that was trained without our scripts, as a policy for the plain env."""
 
-import json
-import pickle
-import zipfile
+import inspect
+import sys
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import stable_baselines3 as sb3
+import numpy as np
 
-from attitude_baselines.agents.agent import Agent, spaces_after
-from attitude_baselines.agents.features import Features
-from attitude_baselines.agents.frames import FrameStack
-from attitude_baselines.datasheet import DataSheet
-from attitude_baselines.envs.stage import Stage
-from attitude_gym import Scenario
+from attitude_baselines.agents.agent import Agent
+from attitude_baselines.agents.normalisation import find_normaliser, place_of, read_normaliser, was_normalised
+from attitude_baselines.agents.wiring import Wiring, settle, stages_for
+from attitude_baselines.datasheet import DataSheet, OtherVehicleWarning, warn_of_other_vehicle
+from attitude_baselines.extras import require
+from attitude_baselines.policy import Policy
+from attitude_gym import ObservationLayout, Scenario
 from attitude_gym.jit import Array
+from attitude_gym.observation import observation_space
+
+_UNUSED = ("learning_rate", "lr_schedule", "clip_range", "clip_range_vf")  # functions, which age badly in pickles
 
 
-def _algorithm(saved: dict[str, Any]) -> Any:
-    """The zip file does not name it, but each algorithm has a setting of its own."""
-    marks = {"clip_range": sb3.PPO, "target_entropy": sb3.SAC, "policy_delay": sb3.TD3}
-    return next((algorithm for key, algorithm in marks.items() if key in saved), sb3.A2C)
+@dataclass(frozen=True)
+class Model:
+    """What any user's model is to us. `policy` takes a batch of its own inputs, each of `shape`."""
+
+    name: str
+    policy: Any
+    shape: tuple[int, ...]
+    actions: int
+    space: Any = None
+    path: Path | None = None
+    last: Array | None = None
+    """SB3's last observation, and the same before normalisation."""
+    original: Array | None = None
+    normaliser: Any = None
 
 
-def load_sb3_model(path: Path, scenario: Scenario) -> Agent:
-    """Tells raw observations from features, and counts stacked frames, by the model's observation space.
+class _Shaped:
+    """Gives a model its input in its own shape, and keeps an LSTM's state with a row for each env."""
 
-    `NAME.pkl` or `vecnormalize.pkl` beside `NAME.zip` is taken as its saved `VecNormalize`.
-    """
+    def __init__(self, policy: Any, shape: tuple[int, ...]) -> None:
+        self._policy, self._shape = policy, shape
+
+    def predict(self, observations: Array, state: Any, episode_start: Any, deterministic: bool) -> tuple[Array, Any]:
+        starts = np.zeros(len(observations), bool) if episode_start is None else episode_start
+        actions, state = self._policy.predict(
+            observations.reshape(-1, *self._shape),
+            state=state and tuple(np.ascontiguousarray(part.swapaxes(0, 1)) for part in state),
+            episode_start=np.array(np.broadcast_to(starts, len(observations))),
+            deterministic=True,
+        )
+        return actions, state and tuple(part.swapaxes(0, 1) for part in state)
+
+
+def is_sb3_model(model: Any) -> bool:
+    return any(kind.__module__.startswith("stable_baselines3.") for kind in type(model).__mro__)
+
+
+def _sb3_model(name: str, policy: Any, **more: Any) -> Model:
+    seen, acted = policy.observation_space, policy.action_space
+    if not seen.shape or len(acted.shape or ()) != 1 or not (np.all(acted.low == -1) and np.all(acted.high == 1)):
+        raise ValueError(f"{name}: its spaces, {seen} and {acted}, are not those of an attitude-gym env")
+    return Model(name, _Shaped(policy, seen.shape), seen.shape, acted.shape[0], seen, **more)
+
+
+def sb3_object(model: Any) -> Model:
+    """An algorithm, or its policy alone."""
+    if not hasattr(model, "policy"):
+        return _sb3_model(type(model).__name__, model)
+    more = {"last": model._last_obs, "original": model._last_original_obs, "normaliser": model.get_vec_normalize_env()}
+    return _sb3_model(f"the {type(model).__name__} model", model.policy, **more)
+
+
+def sb3_zip(path: Path) -> Model:
+    """Builds the policy alone, which the zip describes in full, whatever algorithm trained it."""
+    require("train")
+    from stable_baselines3.common.save_util import load_from_zip_file
+
     try:
-        with zipfile.ZipFile(path) as archive:
-            model = _algorithm(json.loads(archive.read("data"))).load(path, device="cpu")
-        saved = [
-            file for file in (path.with_suffix(".pkl"), path.with_name("vecnormalize.pkl")) if file.is_file()
-        ]
-        normalise = pickle.loads(saved[0].read_bytes()).normalize_obs if saved else None
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            data, weights, _ = load_from_zip_file(path, custom_objects=dict.fromkeys(_UNUSED), device="cpu")
+        if not data or not {"policy_class", "policy_kwargs", "observation_space"} <= data.keys():
+            raise ValueError(str(caught[0].message).rpartition("Exception: ")[2] if caught else "it has no policy")
+        accepted = inspect.signature(data["policy_class"]).parameters
+        given = {"lr_schedule": lambda _: 0.0, "use_sde": data.get("use_sde", False)}
+        options = {key: value for key, value in given.items() if key in accepted} | data["policy_kwargs"]
+        policy = data["policy_class"](data["observation_space"], data["action_space"], **options)
+        policy.load_state_dict(weights["policy"])
     except Exception as error:  # unpickling can raise anything
-        raise ValueError(
-            f"{path}: not a PPO, A2C, SAC, TD3 or DDPG model that SB3 can open ({error})"
-        ) from None
+        hint = "; pip install sb3-contrib" * ("sb3_contrib" in str(error))
+        raise ValueError(f"{path}: not a model that Stable-Baselines3 can open ({error}){hint}") from None
+    return _sb3_model(str(path), policy, path=path, last=data.get("_last_obs"), original=data.get("_last_original_obs"))
 
-    def network(values: Array) -> Array:
-        actions: Array = model.predict(normalise(values) if normalise else values, deterministic=True)[0]
-        return actions
 
-    seen = model.observation_space
-    choices: list[list[Stage]] = [[Features(DataSheet.of(scenario), *spaces_after([], scenario))], []]
-    for stages in choices:
-        one, actions = spaces_after(stages, scenario)
-        frames, rest = divmod(seen.shape[0] if seen.shape else 0, one.shape[0])
-        # A residual env's observation is as long as the features, but has other bounds.
-        if (
-            frames
-            and not rest
-            and model.action_space == actions
-            and (not stages or seen.high[0] == seen.high[one.shape[0] - 1])
-        ):
-            return Agent(scenario, [*stages, FrameStack(one, actions, frames)], network)
-    raise ValueError(
-        f"{path}: its observations, of shape {seen.shape}, are neither this scenario's raw ones nor its "
-        "features; give it a `predict` for the plain env and pass it to attitude_baselines.compare"
-    )
+def wired(model: Model, stated: Wiring, scenario: Scenario, load_base: Callable[[Any, Scenario], Policy]) -> Agent:
+    """Says on standard error which wiring it has settled on."""
+    try:
+        wiring, bounds = settle(stated, model.shape, model.space, model.actions, scenario)
+        wiring, normaliser = _with_normalisation(model, wiring, ObservationLayout(len(scenario.vectors)))
+    except ValueError as error:
+        raise ValueError(f"{model.name}: {error}") from None
+    base = None if wiring.base is None else load_base(wiring.base, scenario)
+    spaces = model.space, getattr(normaliser, "observation_space", None)
+    made_for = next(filter(None, (getattr(space, "made_for", None) for space in spaces)), None)
+    if made_for:
+        warn_of_other_vehicle(model.name, Scenario.model_validate_json(made_for), DataSheet.of(scenario))
+    elif wiring.observation == "raw" and bounds is not None:
+        _check_bounds(model.name, bounds, scenario)
+
+    def normalise(rows: Array) -> Array:
+        return np.reshape(normaliser.normalize_obs(rows.reshape(-1, *normaliser.observation_space.shape)), rows.shape)
+
+    stages = stages_for(wiring, scenario, base, model.actions, normalise if normaliser else None)
+    print(f"{model.name}: {wiring}" + "; its vehicle does not show" * (not made_for), file=sys.stderr)
+    return Agent(scenario, stages, model.policy)
+
+
+def _with_normalisation(model: Model, wiring: Wiring, layout: ObservationLayout) -> tuple[Wiring, Any]:
+    normalised, source = was_normalised(model.last, model.original, wiring, layout), wiring.normalisation
+    if source is None and model.normaliser is not None:
+        source, normaliser = "its env's VecNormalize", model.normaliser
+    else:
+        source = source or find_normaliser(model.path, normalised, model.last)
+        normaliser = None if source in (None, "none") else read_normaliser(Path(source))
+    applies = bool(normaliser and normaliser.norm_obs)
+    if normalised is not None and normalised != applies and model.normaliser is None:
+        how = "under VecNormalize, but flies without" if normalised else "with no normalisation, but flies with one"
+        warnings.warn(f"{model.name} was trained {how}", stacklevel=2)
+    if not applies:
+        return replace(wiring, normalisation=None), None
+    return replace(wiring, normalisation=source, normalised=place_of(normaliser, wiring, int(np.prod(model.shape)))), normaliser
+
+
+def _check_bounds(name: str, bounds: Array, scenario: Scenario) -> None:
+    """The gyro's range and the vectors' lengths are all that raw bounds tell of the vehicle."""
+    layout, own = ObservationLayout(len(scenario.vectors)), observation_space(scenario).high
+    if not all(np.allclose(bounds[part], own[part], rtol=0.01) for part in (layout.gyro, layout.targets)):
+        message = f"{name} was trained on other sensors than those of {scenario.name}, as its bounds show"
+        warnings.warn(message, OtherVehicleWarning, stacklevel=4)

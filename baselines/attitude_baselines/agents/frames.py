@@ -5,22 +5,26 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box
 
-from attitude_baselines.envs.stage import Stage
+from attitude_baselines.agents.stage import Stage, box
 from attitude_baselines.policy import carried
 from attitude_gym.jit import Array
 
 
 class FrameStack(Stage):
-    """The last `frames` observations, oldest first, with zeros before the start, as SB3 stacks them."""
+    """The last `frames` observations, oldest first.
 
-    def __init__(self, observations: Box, actions: Box, frames: int) -> None:
-        self.observation_space = Box(np.tile(observations.low, frames), np.tile(observations.high, frames))
-        self.action_space = actions
+    Before the start there are zeros, as SB3 stacks them, or with `repeats_first` the first observation.
+    """
+
+    def __init__(self, observations: Box, actions: Box, frames: int, repeats_first: bool = False) -> None:
+        self.observation_space = box(np.tile(observations.high, frames), observations)
+        self.action_space, self._frames, self._repeats_first = actions, frames, repeats_first
 
     def observe(self, observations: Array, state: Any, starts: Array | None) -> tuple[Array, Any]:
-        size = self.observation_space.shape[0]
-        (stack,) = carried(
-            state, starts, len(observations), lambda count: (np.zeros((count, size), np.float32),)
-        )
+        size, count = self.observation_space.shape[0], len(observations)
+        (stack,) = carried(state, starts, count, lambda count: (np.zeros((count, size), np.float32),))
         stack = np.hstack([stack[:, observations.shape[1] :], observations], dtype=np.float32)
+        if self._repeats_first and (state is None or starts is not None):
+            first = np.broadcast_to(True if state is None else starts, count).astype(bool)  # type: ignore[arg-type]
+            stack[first] = np.tile(observations[first], self._frames)
         return stack.copy(), (stack,)

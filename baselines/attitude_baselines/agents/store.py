@@ -1,29 +1,32 @@
 """An agent on disk: `agent.json` says how it is wired and `agent.safetensors` holds its weights."""
 
-import hashlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
-import numpy as np
-import safetensors.numpy
 from pydantic import Field
-from safetensors import SafetensorError
 
-from attitude_baselines.files import header, read_json, without_header, write_bytes, write_json
+from attitude_baselines.files import header, read_json, without_header, write_json
+from attitude_baselines.weights import Weights, read_weights, write_weights
 from attitude_gym import Scenario
-from attitude_gym.jit import Array
 from attitude_gym.scenario import Section
 
-AGENT_VERSION = 1
+AGENT_VERSION = 2
 SPEC_FILE, WEIGHTS_FILE = "agent.json", "agent.safetensors"
 MAX_FRAMES = 256
-_CHECKSUM = "sha256"  # a tensor, so that weights and checksum are replaced in one atomic write
+
+# The defaults below are what version 1, which lacks those keys, meant.
+
+
+class EstimatorSpec(Section):
+    name: str
+    gains: dict[str, Any]
 
 
 class ClassicalBase(Section):
     name: str
     gains: dict[str, dict[str, Any]]
+    knows_actuator: bool = False
 
 
 class ResidualSpec(Section):
@@ -33,12 +36,18 @@ class ResidualSpec(Section):
 
 
 class AgentSpec(Section):
-    observation: Literal["features", "raw"]
+    observation: Literal["features", "raw", "scaled"]
+    estimator: EstimatorSpec | None = None
+    """None is the features' default."""
     frames: int = Field(ge=1, le=MAX_FRAMES)
     residual: ResidualSpec | None
     activation: Literal["tanh", "relu"]
     output: Literal["clip", "tanh"]
+    any_vehicle: bool = False
+    """Whether it was trained on a family of vehicles around `trained_on`."""
     trained_on: Scenario
+    told: Scenario | None = None
+    """Whose data sheet it had in training, if not that of `trained_on`."""
 
 
 ResidualSpec.model_rebuild()
@@ -47,24 +56,12 @@ ResidualSpec.model_rebuild()
 @dataclass(frozen=True)
 class StoredAgent:
     spec: AgentSpec
-    weights: dict[str, Array]
-    """`0.weight`, `0.bias`, `1.weight`, …; those of a learned base start with `base.`."""
-
-    def base_weights(self) -> dict[str, Array]:
-        return {
-            key.removeprefix("base."): value for key, value in self.weights.items() if key.startswith("base.")
-        }
-
-
-def _checksum(weights: dict[str, Array]) -> Array:
-    digest = hashlib.sha256(b"".join(key.encode() + weights[key].tobytes() for key in sorted(weights)))
-    return np.frombuffer(digest.digest(), np.uint8)
+    weights: Weights
+    """`0.weight`, `0.bias`, `1.weight`, …; those of a learned part start with `base.` or `estimator.`."""
 
 
 def write_agent(folder: Path, agent: StoredAgent) -> None:
-    write_bytes(
-        folder / WEIGHTS_FILE, safetensors.numpy.save(agent.weights | {_CHECKSUM: _checksum(agent.weights)})
-    )
+    write_weights(folder / WEIGHTS_FILE, agent.weights)
     write_json(folder / SPEC_FILE, header("agent", AGENT_VERSION) | agent.spec.model_dump())
 
 
@@ -73,10 +70,4 @@ def read_agent(folder: Path) -> StoredAgent:
         if not (folder / name).is_file():
             raise ValueError(f"{folder}: holds no agent, {name} is missing")
     content = read_json(folder / SPEC_FILE, "agent", AGENT_VERSION, AgentSpec)
-    try:
-        weights = safetensors.numpy.load((folder / WEIGHTS_FILE).read_bytes())
-    except (SafetensorError, KeyError) as error:
-        raise ValueError(f"{folder / WEIGHTS_FILE}: damaged ({error})") from None
-    if not np.array_equal(weights.pop(_CHECKSUM, np.zeros(0)), _checksum(weights)):
-        raise ValueError(f"{folder / WEIGHTS_FILE}: damaged, the weights do not match their checksum")
-    return StoredAgent(AgentSpec.model_validate(without_header(content)), weights)
+    return StoredAgent(AgentSpec.model_validate(without_header(content)), read_weights(folder / WEIGHTS_FILE))

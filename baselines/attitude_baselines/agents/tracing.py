@@ -1,5 +1,6 @@
 """Turning equations into an ONNX graph, by running them on symbols that write down what is done to them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -41,7 +42,14 @@ class Graph:
         )
 
     def joined(self, columns: Any) -> "Symbol":
-        return self.apply("Concat", *columns, axis=1)
+        """Plain numbers among them get a row for each env, as the first input column has."""
+        rows = (one if isinstance(one, Symbol) else self._zero + float(one) for one in columns)
+        return self.apply("Concat", *rows, axis=1)
+
+    @property
+    def _zero(self) -> Any:
+        shape = self.apply("Shape", Symbol(self, self.nodes[0].output[0]))
+        return self.apply("ConstantOfShape", shape)
 
     def output(self, symbol: "Symbol", name: str) -> None:
         self.nodes.append(helper.make_node("Identity", [symbol.name], [name]))
@@ -57,6 +65,8 @@ def _binary(operation: str, reflected: bool = False) -> Any:
             return NotImplemented
         if operation == "Mul" and isinstance(other, float) and other == 1.0:
             return self
+        if isinstance(other, np.ndarray):
+            other = other.astype(np.float32)
         return self.graph.apply(operation, *((other, self) if reflected else (self, other)))
 
     return method
@@ -72,9 +82,12 @@ class Symbol:
     __mul__ = __rmul__ = _binary("Mul")
     __sub__, __rsub__ = _binary("Sub"), _binary("Sub", reflected=True)
     __truediv__, __rtruediv__ = _binary("Div"), _binary("Div", reflected=True)
-    __lt__, __gt__ = _binary("Less"), _binary("Greater")
+    __lt__, __gt__, __ge__ = _binary("Less"), _binary("Greater"), _binary("GreaterOrEqual")
+    __and__, __or__ = _binary("And"), _binary("Or")
     __neg__, __abs__ = _unary("Neg"), _unary("Abs")
-    sqrt, arctan = _unary("Sqrt"), _unary("Atan")  # NumPy's functions look for these
+    # NumPy's functions look for these.
+    sqrt, arctan, sin, cos, exp, tanh = map(_unary, ("Sqrt", "Atan", "Sin", "Cos", "Exp", "Tanh"))
+
 
     def __bool__(self) -> bool:
         raise TypeError("a traced equation must branch through select, not through if")
@@ -83,3 +96,6 @@ class Symbol:
         if isinstance(yes, tuple):
             return type(yes)(*map(self.select, yes, no))
         return self.graph.apply("Where", self, yes, no)
+
+    def mostly(self, usual: Any, otherwise: Callable[[], Any]) -> Any:
+        return self.select(usual, otherwise())

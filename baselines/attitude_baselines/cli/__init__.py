@@ -1,20 +1,30 @@
 """The `attitude-gym` command. Results go to standard output and progress to standard error."""
 
+import codecs
+import io
 import os
 import sys
 import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
 import tyro
 
-from attitude_baselines.cli import hardware, learning, scoring, showing
+from attitude_baselines.agents.user_code import arose_in_users_code
+from attitude_baselines.cli import hardware, learning, scoring, showing, tuning
+from attitude_baselines.evaluation.terminal import in_ascii
 from attitude_baselines.extras import MissingExtra
 from attitude_gym import __version__
 
 _COMMANDS: dict[str, Callable[..., None]] = {
     "evaluate": scoring.evaluate,
     "compare": scoring.compare,
+    "grid": scoring.grid,
+    "fly": showing.fly,
+    "tune": tuning.tune,
     "train": learning.train,
+    "train-estimator": learning.train_estimator,
     "paper": showing.paper,
     "render": showing.render,
     "replay": hardware.replay,
@@ -23,14 +33,33 @@ _COMMANDS: dict[str, Callable[..., None]] = {
 }
 
 
+def _spell_out(error: Any) -> tuple[str, int]:
+    return "".join(map(in_ascii, error.object[error.start : error.end])), error.end
+
+
+def _survive_any_encoding() -> None:
+    """Redirected output on Windows is in a code page, which lacks most of our symbols."""
+    codecs.register_error("attitude-gym", _spell_out)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="attitude-gym")
+
+
+def _warn_once(shown: set[str], message: Any, *_: Any, **__: Any) -> None:
+    if str(message) not in shown:
+        shown.add(str(message))
+        print(f"warning: {message}", file=sys.stderr)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
+    _survive_any_encoding()
     if arguments == ["--version"]:
         print(f"attitude-gym {__version__}")
         return 0
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+            warnings.showwarning = partial(_warn_once, set())
             tyro.extras.subcommand_cli_from_dict(
                 _COMMANDS,
                 prog="attitude-gym",
@@ -40,6 +69,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # the reader, such as `head`, has had enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (ValueError, OSError, MissingExtra, MemoryError) as error:
+        if arose_in_users_code(error):
+            raise
         print(f"attitude-gym: error: {error or 'out of memory'}", file=sys.stderr)
         return 2
     except KeyboardInterrupt as interruption:

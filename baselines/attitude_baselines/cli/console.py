@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import shlex
 import sys
 import time
 from collections.abc import Sequence
@@ -13,8 +14,11 @@ import tyro
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
+from attitude_baselines.agents.wiring import Wiring
+
 Json = Annotated[tyro.conf.FlagCreatePairsOff[bool], tyro.conf.arg(help="Print JSON in place of tables.")]
 Overwrite = Annotated[tyro.conf.FlagCreatePairsOff[bool], tyro.conf.arg(help="Replace files that exist.")]
+OwnWiring = Annotated[Wiring, tyro.conf.arg(name="")]
 PICTURES = (".png", ".svg", ".pdf")
 _LINE_INTERVAL = 10.0  # s between lines of progress where there is no terminal
 
@@ -38,12 +42,27 @@ def check_output(path: Path | None, overwrite: bool, suffixes: Sequence[str] = (
         raise PermissionError(f"{path}: cannot write in {home}")
 
 
+def check_outputs(outputs: Sequence[tuple[Path | None, Sequence[str]]], overwrite: bool) -> list[Path]:
+    """The same for several, each with its suffixes. Gives those that are wanted."""
+    for path, suffixes in outputs:
+        check_output(path, overwrite, suffixes)
+    wanted = [path for path, _ in outputs if path]
+    if len({path.resolve() for path in wanted}) < len(wanted):
+        raise ValueError("two outputs have the same name")
+    return wanted
+
+
 def unused(stem: str, *suffixes: str) -> Path:
     """A default name in the working folder that is free with every suffix; it is given with the first."""
     stems = itertools.chain([stem], (f"{stem}-{k}" for k in itertools.count(2)))
     return Path(
         next(s for s in stems if not any(Path(s + suffix).exists() for suffix in suffixes)) + suffixes[0]
     )
+
+
+def where(scenario: str, told: str | None) -> str:
+    """The flags that repeat a scenario in a suggested command."""
+    return f" --scenario {shlex.quote(scenario)}" + (f" --told {shlex.quote(told)}" if told else "")
 
 
 def labelled(policies: Sequence[str]) -> dict[str, str]:

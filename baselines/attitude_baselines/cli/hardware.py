@@ -7,7 +7,7 @@ from typing import Annotated
 import tyro
 
 from attitude_baselines.cli.console import Json, Overwrite, ProgressBar, check_output, say, unused
-from attitude_baselines.evaluation.tables import Table, print_table
+from attitude_baselines.evaluation.terminal import Table, print_table
 from attitude_baselines.files import header, replacing, to_json
 from attitude_baselines.hardware.log import Log, LogFormat
 from attitude_gym import load_scenario

@@ -1,19 +1,26 @@
-"""The commands `train` and `export`."""
+"""The commands `train`, `train-estimator` and `export`."""
 
 import math
+import shlex
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Annotated
 
 import tyro
 
+from attitude_baselines.agents.run_record import read_run
 from attitude_baselines.agents.store import read_agent
-from attitude_baselines.catalog import CLASSICAL
-from attitude_baselines.cli.console import Json, Overwrite, ProgressBar, check_output, say, unused
+from attitude_baselines.catalog import is_classical
+from attitude_baselines.cli.console import Json, Overwrite, ProgressBar, check_output, say, unused, where
+from attitude_baselines.evaluation.diagnosis import warn_if_infeasible
 from attitude_baselines.extras import require
 from attitude_baselines.files import to_json, write_bytes
-from attitude_baselines.learning.run import best_error, read_run, saved_settings
+from attitude_baselines.learning.estimator_run import EstimatorSettings, read_estimator_run
+from attitude_baselines.learning.run import saved_settings
 from attitude_baselines.learning.settings import Settings
+from attitude_baselines.learning.verdict import agent_verdict, estimator_verdict
 from attitude_baselines.loading import locate
+from attitude_gym import load_scenario
 from attitude_gym.simulator import whole_number
 
 
@@ -39,14 +46,15 @@ def train(
     if resume:
         if (earlier := read_run(folder)) is None:
             raise FileNotFoundError(f"{folder} holds no run to resume")
-        if settings == Settings():
-            settings = saved_settings(earlier)
+        given = {key: value for key, value in asdict(settings).items() if value != getattr(Settings(), key)}
+        settings = replace(saved_settings(earlier), **given)
         seeds = seeds or earlier["seeds"] or None
     for name, count in {"seeds": seeds, "workers": workers}.items():
         whole_number(name, 1 if count is None else count, 1, 10_000)
     settings = settings.completed()
     blueprint = settings.blueprint()
     require("train")
+    warn_if_infeasible(blueprint.spec.trained_on)
     try:
         with ProgressBar("training") as bar:
 
@@ -74,19 +82,51 @@ def train(
         raise KeyboardInterrupt(f"; go on with: attitude-gym train --out {folder} --resume") from None
     if json:
         print(to_json(record), end="")
-    else:
-        print(f"{folder} holds the best agent: mean error {best_error(record):.2f}° on validation episodes")
-        say(f"next: attitude-gym compare nn-filter mekf {folder} --scenario {settings.scenario}")
+    for line in agent_verdict(folder, settings):
+        (say if json else print)(line)
+    say(f"next: attitude-gym compare nn-filter mekf {shlex.quote(str(folder))}{where(settings.scenario, settings.told)}")
+
+
+def train_estimator(
+    settings: Annotated[EstimatorSettings, tyro.conf.arg(name="")],
+    out: Path = Path("runs/estimator"),
+    resume: tyro.conf.FlagCreatePairsOff[bool] = False,
+    json: Json = False,
+) -> None:
+    """Train a learned estimator on raw readings, supervised by the simulator's truth.
+
+    Args:
+        out: The folder, which must be new or empty.
+        resume: Go on from the last checkpoint. Give the same settings, or only --out to reuse them.
+    """
+    if resume:
+        if (earlier := read_estimator_run(out)) is None:
+            raise FileNotFoundError(f"{out} holds no run to resume")
+        if settings == EstimatorSettings():
+            settings = EstimatorSettings(**earlier["settings"])
+    require("train")
+    from attitude_baselines.learning import estimator_training
+
+    warn_if_infeasible(load_scenario(settings.scenario))
+    try:
+        with ProgressBar("training") as bar:
+            record = estimator_training.train_estimator(settings, out, resume, lambda done, how: bar.show(done, f", {how}"))
+    except KeyboardInterrupt:
+        raise KeyboardInterrupt(f"; go on with: attitude-gym train-estimator --out {out} --resume") from None
+    if json:
+        print(to_json(record), end="")
+    (say if json else print)(estimator_verdict(out, settings))
+    say(f"next: attitude-gym compare mekf {shlex.quote(f'{out}+computed-torque')}{where(settings.scenario, settings.told)}")
 
 
 def export(agent: str, /, out: Path | None = None, overwrite: Overwrite = False) -> None:
-    """Write an agent, features included, as one ONNX graph.
+    """Write an agent, estimator and features included, as one ONNX graph.
 
     Args:
         agent: A shipped agent's name or a run folder.
         out: The file to write. Default: AGENT.onnx, numbered if that exists.
     """
-    if agent in CLASSICAL or not locate(agent).is_dir():
+    if is_classical(agent) or not locate(agent).is_dir():
         raise ValueError(f"{agent} cannot be exported: only agents that `attitude-gym train` wrote can")
     stored = read_agent(locate(agent))
     out = out or unused(locate(agent).resolve().name, ".onnx")

@@ -1,71 +1,27 @@
 """Learning a correction to another policy."""
 
-import copy
-import math
 import os
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from functools import partial
+from typing import Any
 
-import numpy as np
-
-from attitude_baselines.envs.stage import SingleRunner, Stage, Step, VectorRunner, adopt_spaces, widened
-from attitude_baselines.policy import Policy, estimate_of
-from attitude_gym import AttitudeEnv, AttitudeVectorEnv, Scenario
+from attitude_baselines.agents.residual import Residual
+from attitude_baselines.datasheet import scenarios_of
+from attitude_baselines.envs.runners import SingleRunner, Step, VectorRunner
+from attitude_baselines.envs.wrappers import adopt_spaces
+from attitude_baselines.loading import PolicyLike, load_policy
+from attitude_gym import AttitudeEnv, AttitudeVectorEnv, EnvState, Scenario
 from attitude_gym.jit import Array
-from attitude_gym.observation import action_space, observation_space
 from attitude_gym.scenario_file import ScenarioLike
 
-PolicyLike: TypeAlias = str | os.PathLike[str] | Policy
 
-
-class Residual(Stage):
-    """Appends the base's action to the observation, and mixes the agent's action into it."""
-
-    def __init__(self, scenario: Scenario, base: PolicyLike, scale: float, gate: bool) -> None:
-        from attitude_baselines.loading import load_policy  # an agent can itself be residual
-
-        if not 0 <= scale < math.inf:
-            raise ValueError(f"scale must be finite and not negative, got {scale}")
-        self.base = load_policy(base, scenario) if isinstance(base, str | os.PathLike) else base
-        if not hasattr(self.base, "predict"):
-            raise ValueError(
-                f"base must be a policy's name, its folder or an object with predict, got {base!r}"
-            )
-        self.scale, self.gate = scale, gate
-        self.observation_space = widened(observation_space(scenario), -np.ones(3), np.ones(3))
-        self.action_space = action_space(4 if gate else 3)
-
-    def observe(self, observations: Array, state: Any, starts: Array | None) -> tuple[Array, Any]:
-        memory = None if state is None else state[1]
-        if not getattr(self.base, "copies_state", False):
-            memory = copy.deepcopy(memory)
-        actions, memory = self.base.predict(
-            observations, state=memory, episode_start=starts, deterministic=True
-        )
-        if np.shape(actions) != (len(observations), 3) or not np.isfinite(actions).all():
-            raise ValueError(f"the base policy must give finite actions of shape {len(observations), 3}")
-        actions = np.clip(actions, -1, 1)
-        return np.hstack([observations, actions], dtype=np.float32), (actions, memory)
-
-    def act(self, actions: Array, state: Any) -> Array:
-        base: Array = state[0]
-        if actions.shape != (len(base), *self.action_space.shape):
-            raise ValueError(
-                f"each env's action must have shape {self.action_space.shape}, got {actions.shape[1:]}"
-            )
-        if not np.isfinite(actions).all():
-            raise ValueError("the action must be finite, but holds NaN or infinity")
-        actions = np.clip(actions, -1, 1)
-        if self.gate:
-            base = (1 - np.maximum(actions[:, 3:], 0)) * base
-        return np.clip(base + self.scale * actions[:, :3], -1, 1)
-
-    def estimate(self, state: Any) -> Array | None:
-        return estimate_of(self.base, state[1])
+def _residual(base: PolicyLike, scale: float, gate: bool, scenario: Scenario) -> Residual:
+    is_loadable = isinstance(base, str | os.PathLike) or hasattr(base, "predict")
+    return Residual(scenario, load_policy(base, scenario) if is_loadable else base, scale, gate)  # type: ignore[arg-type]
 
 
 class ResidualEnv(AttitudeEnv):
-    """`AttitudeEnv` with a `base` policy already flying it: a name, a run folder or an object.
+    """`AttitudeEnv` with a `base` policy already flying it: anything that `load_policy` takes.
 
     **Observation**: that of `AttitudeEnv`, then the action that the base proposes (3).
 
@@ -82,9 +38,8 @@ class ResidualEnv(AttitudeEnv):
         **options: Any,
     ) -> None:
         super().__init__(scenario, **options)
-        stage = Residual(self.scenario, base, scale, gate)
-        self.observation_space, self.action_space = stage.observation_space, stage.action_space
-        self._runner = SingleRunner(stage)
+        self._runner = SingleRunner(partial(_residual, base, scale, gate), partial(scenarios_of, self))
+        self.observation_space, self.action_space = self._runner.stage.observation_space, self._runner.stage.action_space
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -93,6 +48,12 @@ class ResidualEnv(AttitudeEnv):
 
     def step(self, action: Array) -> Step:
         return self._runner.step(super().step, action)
+
+    def get_state(self) -> EnvState:
+        return self._runner.save(super().get_state())
+
+    def set_state(self, state: EnvState) -> Array:
+        return self._runner.restore(state, super().set_state)[0]  # type: ignore[no-any-return]
 
 
 class ResidualVectorEnv(AttitudeVectorEnv):
@@ -108,9 +69,8 @@ class ResidualVectorEnv(AttitudeVectorEnv):
         **options: Any,
     ) -> None:
         super().__init__(num_envs, scenario, **options)
-        stage = Residual(self.scenario, base, scale, gate)
-        adopt_spaces(self, stage)
-        self._runner = VectorRunner(stage, self)
+        self._runner = VectorRunner(partial(_residual, base, scale, gate), partial(scenarios_of, self), self)
+        adopt_spaces(self, self._runner.stage)
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
@@ -119,3 +79,9 @@ class ResidualVectorEnv(AttitudeVectorEnv):
 
     def step(self, actions: Array) -> Step:
         return self._runner.step(super().step, actions)
+
+    def get_state(self) -> EnvState:
+        return self._runner.save(super().get_state())
+
+    def set_state(self, state: EnvState) -> Array:
+        return self._runner.restore(state, super().set_state)

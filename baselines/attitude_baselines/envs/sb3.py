@@ -9,9 +9,13 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
+from attitude_baselines.envs.wrappers import holder
 from attitude_baselines.seeds import training_seeds
 from attitude_gym.jit import Array
-from attitude_gym.physics.state import INFO_KEYS
+
+
+def _same(first: dict[str, Any], second: dict[str, Any]) -> bool:
+    return first.keys() == second.keys() and all(np.array_equal(first[key], second[key]) for key in first)
 
 
 class SB3VecEnv(VecEnv):
@@ -20,10 +24,11 @@ class SB3VecEnv(VecEnv):
     def __init__(self, env: VectorEnv[Any, Any, Any], infos: bool = True) -> None:
         if env.metadata["autoreset_mode"] is not AutoresetMode.SAME_STEP:
             raise ValueError("SB3 needs a vector env made with autoreset_mode=AutoresetMode.SAME_STEP")
-        self.env, self._with_infos = env, infos
+        self.env, self._with_infos, self._has_begun = env, infos, False
         super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
         self._returns, self._lengths = np.zeros(env.num_envs), np.zeros(env.num_envs, int)
         self._began = time.time()
+        self.metadata["render_fps"] = env.metadata.get("render_fps")
 
     def seed(self, seed: int | None = None) -> Sequence[int | None]:
         """Seed the next reset. SB3's `seed + i` would make runs 0 and 1 share most of their episodes."""
@@ -32,11 +37,21 @@ class SB3VecEnv(VecEnv):
         return self._seeds
 
     def reset(self) -> Array:
-        observations, infos = self.env.reset(seed=self._seeds, options=self._options[0] or None)  # type: ignore[arg-type]
+        seeds: Any = self._seeds
+        if all(_same(options, self._options[0]) for options in self._options):
+            observations, infos = self.env.reset(seed=seeds, options=self._options[0] or None)
+            self.reset_infos = self._split(infos, slice(None))
+        else:
+            if not self._has_begun:
+                self.env.reset()
+            for slot, options in enumerate(self._options):
+                mask = np.arange(self.num_envs) == slot
+                observations, infos = self.env.reset(seed=seeds, options={**options, "reset_mask": mask})
+                (self.reset_infos[slot],) = self._split(infos, mask)
+        self._has_begun = True
         self._reset_seeds()
         self._reset_options()
         self._returns[:], self._lengths[:] = 0, 0
-        self.reset_infos = self._split(infos, slice(None))
         return np.array(observations)
 
     def step_async(self, actions: Array) -> None:
@@ -64,8 +79,9 @@ class SB3VecEnv(VecEnv):
     def _split(self, infos: dict[str, Any], slots: slice | Array) -> list[dict[str, Any]]:
         if not self._with_infos:
             return [{} for _ in range(len(self._returns[slots]))]
-        rows = zip(*(infos[key][slots] for key in INFO_KEYS), strict=True)
-        return [dict(zip(INFO_KEYS, row, strict=True)) for row in rows]
+        keys = [key for key in infos if not key.startswith(("_", "final_"))]
+        rows = zip(*(infos[key][slots] for key in keys), strict=True)
+        return [dict(zip(keys, row, strict=True)) for row in rows]
 
     def close(self) -> None:
         self.env.close()
@@ -74,30 +90,24 @@ class SB3VecEnv(VecEnv):
         frames: Any = self.env.render()
         return list(frames or [None] * self.num_envs)
 
-    def _holder(self, name: str) -> Any:
-        layer: Any = self.env
-        while not hasattr(layer, name) and layer is not layer.unwrapped:
-            layer = layer.env
-        return layer
-
     def _whole_batch(self, indices: VecEnvIndices) -> None:
         if set(self._get_indices(indices)) != set(range(self.num_envs)):
             raise ValueError("the envs are one object, so this applies to all of them or to none")
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         name = f"single_{attr_name}" if attr_name in ("observation_space", "action_space") else attr_name
-        value = getattr(self._holder(name), name)
+        value = getattr(holder(self.env, name), name)
         return [value for _ in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
         self._whole_batch(indices)
-        setattr(self._holder(attr_name), attr_name, value)
+        setattr(holder(self.env, attr_name), attr_name, value)
 
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
         self._whole_batch(indices)
-        return [getattr(self._holder(method_name), method_name)(*args, **kwargs)] * self.num_envs
+        return [getattr(holder(self.env, method_name), method_name)(*args, **kwargs)] * self.num_envs
 
     def env_is_wrapped(
         self, wrapper_class: type[gym.Wrapper[Any, Any, Any, Any]], indices: VecEnvIndices = None

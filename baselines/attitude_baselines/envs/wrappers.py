@@ -1,107 +1,55 @@
-"""A stage changes what an agent sees and what its action means.
+"""Features, or any other stage, as a wrapper."""
 
-The same stage serves a single env, a vector env and a trained agent, so the three cannot disagree.
-"""
-
-from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any
+import os
+from functools import partial
+from typing import Any, TypeVar
 
 import gymnasium as gym
-import numpy as np
 from gymnasium.spaces import Box
-from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
+from gymnasium.vector import VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
 
+from attitude_baselines.agents.features import EstimatorLike, Features
+from attitude_baselines.agents.stage import Stage
+from attitude_baselines.datasheet import DataSheet, scenarios_of
+from attitude_baselines.envs.order import check_nothing_intervenes
+from attitude_baselines.envs.runners import SingleRunner, StageMaker, Step, VectorRunner
+from attitude_gym import EnvState, Scenario
 from attitude_gym.jit import Array
-from attitude_gym.vector_env import final_observations, reset_mask
+from attitude_gym.scenario_file import ScenarioLike
 
-Step = tuple[Array, Any, Any, Any, dict[str, Any]]
-
-
-class Stage(ABC):
-    observation_space: Box
-    action_space: Box
-
-    @abstractmethod
-    def observe(self, observations: Array, state: Any, starts: Array | None) -> tuple[Array, Any]:
-        """A batch of new observations and the next state. The given state is left as it is."""
-
-    def act(self, actions: Array, state: Any) -> Array:
-        """The actions for the env below."""
-        return actions
-
-    def estimate(self, state: Any) -> Array | None:
-        return None
+_Env = TypeVar("_Env", gym.Env[Any, Any], VectorEnv[Any, Any, Any])
 
 
-class SingleRunner:
-    """Holds a stage's state for one env."""
+def with_features(env: _Env, estimator: EstimatorLike = "bias-fit") -> _Env:
+    """A single or vector env that gives features in place of the raw observation.
 
-    def __init__(self, stage: Stage) -> None:
-        self.stage = stage
-        self._state: Any = None
-
-    def reset(self, observation: Array, info: dict[str, Any]) -> tuple[Array, dict[str, Any]]:
-        seen, self._state = self.stage.observe(observation[None], None, np.ones(1, bool))
-        return seen[0], info
-
-    def step(self, step: Callable[[Array], Step], action: Array) -> Step:
-        if self._state is None:
-            raise gym.error.ResetNeeded("call reset before step")
-        observation, reward, terminated, truncated, info = step(
-            self.stage.act(np.asarray(action)[None], self._state)[0]
-        )
-        seen, self._state = self.stage.observe(observation[None], self._state, np.zeros(1, bool))
-        return seen[0], reward, terminated, truncated, info
-
-
-class VectorRunner:
-    """Holds a stage's state for a vector env, in any autoreset mode.
-
-    A user's policy may keep any kind of state, so one slot's cannot be cut out. To treat some slots
-    differently, the runner repeats its last call from the state before it.
+    `estimator` is a name, a learned estimator's folder or an `Estimator`. On a residual env, the base's
+    action stays at the end.
     """
+    if isinstance(env, VectorEnv):
+        return VectorStageWrapper(env, _features_for(env, estimator))
+    return FeatureWrapper(env, os.fspath(estimator) if isinstance(estimator, os.PathLike) else estimator)
 
-    def __init__(self, stage: Stage, env: VectorEnv[Any, Any, Any]) -> None:
-        self.stage, self._count = stage, env.num_envs
-        self._mode = env.metadata["autoreset_mode"]
-        self._state: Any = None
-        self._last_call: tuple[Array, Any, Array] | None = None
-        self._ended = np.zeros(self._count, bool)
 
-    def _observe(self, observations: Array, state: Any, starts: Array) -> Array:
-        self._last_call = observations, state, starts
-        seen, self._state = self.stage.observe(observations, state, starts)
-        return seen
+def _features_for(env: Any, estimator: EstimatorLike) -> StageMaker:
+    scenarios_of(env)
+    check_nothing_intervenes(env)
+    if isinstance(env, VectorEnv):
+        return partial(_features, env.single_observation_space, env.single_action_space, estimator)  # type: ignore[arg-type]
+    return partial(_features, env.observation_space, env.action_space, estimator)
 
-    def reset(
-        self, reset: Callable[..., Any], seed: Any, options: dict[str, Any] | None
-    ) -> tuple[Array, Any]:
-        mask = reset_mask(options, self._count)
-        # SyncVectorEnv would take the mask out of the caller's options.
-        observations, infos = reset(seed=seed, options=options and dict(options))
-        self._ended = self._ended & ~mask
-        if mask.all() or self._last_call is None:
-            return self._observe(observations, None, mask), infos
-        before, state, starts = self._last_call
-        return self._observe(np.where(mask[:, None], observations, before), state, starts | mask), infos
 
-    def step(self, step: Callable[[Array], Step], actions: Array) -> Step:
-        if self._last_call is None:
-            raise gym.error.ResetNeeded("call reset before step")
-        observations, rewards, terminated, truncated, infos = step(
-            self.stage.act(np.asarray(actions), self._state)
-        )
-        starts, ended = self._ended, terminated | truncated
-        if self._mode is not AutoresetMode.SAME_STEP:
-            self._ended = ended
-        elif ended.any():
-            last = observations.copy()
-            last[ended] = np.stack(infos["final_obs"][ended])
-            seen, _ = self.stage.observe(last, self._state, starts)
-            infos, starts = infos | {"final_obs": final_observations(seen[ended], ended)}, ended
-        return self._observe(observations, self._state, starts), rewards, terminated, truncated, infos
+def _features(observations: Box, actions: Box, estimator: EstimatorLike, scenario: Scenario) -> Stage:
+    return Features(DataSheet.of(scenario), observations, actions, estimator)
+
+
+def _the_same(stage: Stage, scenario: Scenario) -> Stage:
+    return stage
+
+
+def _maker(stage: Stage | StageMaker) -> StageMaker:
+    return partial(_the_same, stage) if isinstance(stage, Stage) else stage
 
 
 def adopt_spaces(env: VectorEnv[Any, Any, Any], stage: Stage) -> None:
@@ -111,11 +59,21 @@ def adopt_spaces(env: VectorEnv[Any, Any, Any], stage: Stage) -> None:
 
 
 class StageWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordConstructorArgs):
-    def __init__(self, env: gym.Env[Array, Array], stage: Stage) -> None:
+    """`stage` may be a function that makes one for a scenario, and then follows a change of scenario."""
+
+    def __init__(self, env: gym.Env[Array, Array], stage: Stage | StageMaker) -> None:
         gym.utils.RecordConstructorArgs.__init__(self, stage=stage)
         super().__init__(env)
-        self.observation_space, self.action_space = stage.observation_space, stage.action_space
-        self._runner = SingleRunner(stage)
+        self._runner = SingleRunner(_maker(stage), partial(scenarios_of, env))
+        self.observation_space, self.action_space = self._runner.stage.observation_space, self._runner.stage.action_space
+
+    @property
+    def scenario(self) -> Scenario:
+        return scenarios_of(self.env)[0]
+
+    @scenario.setter
+    def scenario(self, scenario: ScenarioLike) -> None:
+        self.unwrapped.scenario = scenario  # type: ignore[attr-defined]
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -125,12 +83,42 @@ class StageWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
     def step(self, action: Array) -> Step:
         return self._runner.step(self.env.step, action)
 
+    def get_state(self) -> EnvState:
+        return self._runner.save(self.env.get_wrapper_attr("get_state")())
+
+    def set_state(self, state: EnvState) -> Array:
+        return self._runner.restore(state, self.env.get_wrapper_attr("set_state"))[0]  # type: ignore[no-any-return]
+
+
+class FeatureWrapper(StageWrapper):
+    """Its place and its arguments are written in saved specs."""
+
+    def __init__(self, env: gym.Env[Array, Array], estimator: EstimatorLike = "bias-fit") -> None:
+        gym.utils.RecordConstructorArgs.__init__(self, estimator=estimator)
+        super().__init__(env, _features_for(env, estimator))
+
 
 class VectorStageWrapper(VectorWrapper):
-    def __init__(self, env: VectorEnv[Any, Any, Any], stage: Stage) -> None:
+    def __init__(self, env: VectorEnv[Any, Any, Any], stage: Stage | StageMaker) -> None:
         super().__init__(env)
-        adopt_spaces(self, stage)
-        self._runner = VectorRunner(stage, env)
+        self._runner = VectorRunner(_maker(stage), partial(scenarios_of, env), env)
+        adopt_spaces(self, self._runner.stage)
+
+    @property
+    def autoreset_mode(self) -> Any:
+        return self.metadata["autoreset_mode"]
+
+    @property
+    def scenario(self) -> Scenario:
+        return scenarios_of(self.env)[0]
+
+    @scenario.setter
+    def scenario(self, scenario: ScenarioLike) -> None:
+        inner: Any = self.unwrapped
+        if hasattr(inner, "scenario"):
+            inner.scenario = scenario
+        else:
+            inner.set_attr("scenario", scenario)
 
     def reset(
         self, *, seed: Any = None, options: dict[str, Any] | None = None
@@ -140,7 +128,16 @@ class VectorStageWrapper(VectorWrapper):
     def step(self, actions: Array) -> Step:
         return self._runner.step(self.env.step, actions)
 
+    def get_state(self) -> EnvState:
+        return self._runner.save(holder(self.env, "get_state").get_state())
 
-def widened(space: Box, low: Array, high: Array) -> Box:
-    """`space` with more numbers at its end."""
-    return Box(np.hstack([space.low, low], dtype=np.float32), np.hstack([space.high, high], dtype=np.float32))
+    def set_state(self, state: EnvState) -> Array:
+        return self._runner.restore(state, holder(self.env, "set_state").set_state)
+
+
+def holder(env: VectorEnv[Any, Any, Any], name: str) -> Any:
+    """The outermost layer of a vector env that has this attribute, or else the innermost."""
+    layer: Any = env
+    while not hasattr(layer, name) and layer is not layer.unwrapped:
+        layer = layer.env
+    return layer

@@ -1,70 +1,103 @@
-"""The steps that every Kalman filter here shares. All work in place on small dense arrays."""
+"""The steps that every Kalman filter here shares.
 
-from attitude_gym.algebra import Vec, axis, cross, dot, put, vec
-from attitude_gym.jit import Array, equation, rare
+A covariance is read from its upper triangle. Zeros in a transition or a measurement are left out of it,
+so they cost nothing.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+from attitude_gym.algebra import Vec, axis, cross, select
+from attitude_gym.jit import Array
+from attitude_gym.lanes.records import scratch
+
+Transition: TypeAlias = Mapping[tuple[int, int], Sequence[Vec]]
+"""The 3×3 blocks of Φ − I that are not zero, as three columns each, by their first row and column."""
+Slopes: TypeAlias = Sequence[tuple[Any, Any]]
+"""A measured number as (state, factor) terms."""
+Weighing: TypeAlias = Callable[[int, Any, Any], tuple[Any, Any]]
 
 
-@equation
-def put_column(matrix: Array, first_row: int, column: int, v: Vec) -> None:
-    matrix[first_row, column], matrix[first_row + 1, column], matrix[first_row + 2, column] = v
+def entry(covariance: Array, i: Any, j: Any) -> Any:
+    return covariance[j, i] if isinstance(i, int) and isinstance(j, int) and j < i else covariance[i, j]
 
 
-@equation
+def put_entry(covariance: Array, i: int, j: int, value: Any) -> None:
+    covariance[i, j] = covariance[j, i] = value
+
+
 def add_variance(covariance: Array, start: int, variance: Vec) -> None:
     for i in range(3):
         covariance[start + i, start + i] += variance[i]
 
 
-@rare
-def propagate(covariance: Array, change: Array, scratch: Array) -> None:
-    """P ← Φ P Φᵀ for Φ = I + `change`, where `change` is the top left corner and the rest is zero."""
-    size, (rows, columns) = len(covariance), change.shape
-    for i in range(rows):
-        for j in range(size):
-            scratch[i, j] = covariance[i, j]
-        for k in range(columns):
-            for j in range(size):
-                scratch[i, j] += change[i, k] * covariance[k, j]
-    for i in range(rows):
+def propagate(covariance: Array, change: Transition) -> None:
+    """P ← Φ P Φᵀ."""
+    size = len(covariance)
+    rows: list[list[tuple[int, Any]]] = [[] for _ in range(size)]
+    for (top, left), columns in change.items():
+        for i in range(3):
+            rows[top + i] += [(left + j, columns[j][i]) for j in range(3)]
+
+    def moved(i: int, value: Callable[[int], Any]) -> Any:
+        return sum((factor * value(k) for k, factor in rows[i]), value(i))
+
+    changed = range(max(top for top, _ in change) + 3)
+    left_product = [[moved(i, lambda k: entry(covariance, k, j)) for j in range(size)] for i in changed]  # noqa: B023
+    for i in changed:
         for j in range(i, size):
-            value = scratch[i, j]
-            if j < rows:
-                for k in range(columns):
-                    value += scratch[i, k] * change[j, k]
-            covariance[i, j] = covariance[j, i] = value
+            put_entry(covariance, i, j, moved(j, left_product[i].__getitem__))
 
 
-@rare
-def expect(
-    covariance: Array, error: Array, gain: Array, at: int, slope: Vec, bias_at: int
-) -> tuple[float, float]:
-    """Mean and variance of slope · x[at:at+3] + x[bias_at], or without the last term if `bias_at` < 0.
+def absorb(
+    covariance: Array, error: Array, numbers: Sequence[tuple[Any, Slopes]], usable: Any, weigh: Weighing
+) -> None:
+    """Take in measured `numbers` one after the other, each a residual and its slopes, where `usable`.
 
-    Leaves P Hᵀ in `gain` for `absorb`.
+    `weigh(index, surprise, spread)` gives the noise's variance, and any doubt to add to the first state in
+    the slopes. The covariance is rewritten once for them all.
     """
-    for j in range(len(gain)):
-        gain[j] = dot(slope, vec(covariance[j], at)) + (covariance[j, bias_at] if bias_at >= 0 else 0.0)
-    mean, variance = dot(slope, vec(error, at)), dot(slope, vec(gain, at))
-    return (mean + error[bias_at], variance + gain[bias_at]) if bias_at >= 0 else (mean, variance)
+    size = len(covariance)
+    taken: list[tuple[Any, Any]] = []  # P Hᵀ, and that over the surprise's variance
+    for index, (residual, slopes) in enumerate(numbers):
+        gain, weighted = scratch(size), scratch(size)
+        overlaps = [sum(slope * earlier[at] for at, slope in slopes) for earlier, _ in taken]
+        for j in range(size):
+            gain[j] = sum(slope * entry(covariance, at, j) for at, slope in slopes)
+            for overlap, (_, earlier) in zip(overlaps, taken, strict=True):
+                gain[j] -= overlap * earlier[j]
+        surprise = residual - sum(slope * error[at] for at, slope in slopes)
+        spread = sum(slope * gain[at] for at, slope in slopes)
+        noise, doubt = weigh(index, surprise, spread)
+        if doubt is not None:
+            at, doubt = slopes[0][0], select(usable, doubt, 0.0)
+            covariance[at, at] += doubt
+            gain[at] += doubt
+            spread = spread + doubt
+        weight = select(usable, 1.0 / (spread + noise), 0.0)
+        for j in range(size):
+            weighted[j] = weight * gain[j]
+            error[j] += weighted[j] * surprise
+        taken.append((gain, weighted))
+    for i in range(size):
+        for j in range(i, size):
+            value = covariance[i, j]
+            for gain, weighted in taken:
+                value = value - weighted[i] * gain[j]
+            put_entry(covariance, i, j, value)
 
 
-@rare
-def absorb(covariance: Array, error: Array, gain: Array, surprise: float, variance: float) -> None:
-    """Take in one number that is `surprise` off what was expected with this total `variance`."""
-    weight = 1.0 / variance
-    for i in range(len(gain)):
-        own = gain[i]
-        error[i] += weight * own * surprise
-        for j in range(len(gain)):
-            covariance[i, j] -= weight * (own * gain[j])
+def zero_error(size: int) -> Array:
+    error: Array = scratch(size)
+    for i in range(size):
+        error[i] = 0.0
+    return error
 
 
-@equation
+def along(start: int, slope: Vec) -> Slopes:
+    return [(start + i, slope[i]) for i in range(3)]
+
+
 def vector_slope(expected: Vec, index: int) -> Vec:
     """How one axis of a body-frame vector changes with a small attitude error."""
     return cross(axis(index), expected)
-
-
-@equation
-def fold_in(state: Array, error: Array, at: int) -> None:
-    put(state, vec(state) + vec(error, at))

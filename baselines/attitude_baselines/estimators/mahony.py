@@ -1,14 +1,17 @@
 """The explicit complementary filter of Mahony, Hamel and Pflimlin (2008), started from TRIAD."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from attitude_baselines.geometry import geometry_constants, measured_attitude, shows_attitude
-from attitude_baselines.parts import Filter, check_gains, unit_rows
-from attitude_gym.algebra import ZERO, Vec, clamp, cross, mat, put, row, select, unit, vec
-from attitude_gym.jit import Array, Record, equation, fields, pack
+from attitude_baselines.datasheet import DataSheet
+from attitude_baselines.geometry import geometry_constants, measured_attitude, shows_attitude, unit_rows
+from attitude_baselines.parts import Filter, check_gains, filter_arguments
+from attitude_gym.algebra import ZERO, Vec, clamp, cross, mat, mostly, put, row, select, unit, vec
+from attitude_gym.jit import Array, Record, fields, pack
 from attitude_gym.observation import GYRO_AT, vector_at
 from attitude_gym.rotations import Quat, exp_small, normalised, put_quat, quat, to_body, to_inertial
 
@@ -38,31 +41,27 @@ def mahony_constants(directions: Array, gains: MahonyGains) -> dict[str, Any]:
 class MahonyFilter(Filter):
     """Its memory has the fields `attitude` and `bias`."""
 
-    def __init__(self, directions: Array, dt: float, gains: MahonyGains | None = None) -> None:
+    def __init__(
+        self, directions: DataSheet | Array, dt: float | MahonyGains | None = None, gains: MahonyGains | None = None
+    ) -> None:
+        directions, dt, gains = filter_arguments(directions, dt, gains)
         self.gains = gains or MahonyGains()
-        super().__init__(_loop, pack(**mahony_constants(directions, self.gains)), fields(**MAHONY_MEMORY), dt)
+        super().__init__(_update, pack(**mahony_constants(directions, self.gains), dt=dt), fields(**MAHONY_MEMORY))
 
 
-@equation
-def predict_attitude(constants: Record, memory: Record, observation: Array, dt: float) -> Quat:
+def _predict(constants: Record, memory: Record, observation: Array) -> Quat:
     """Carry the attitude to now by the gyro, or start it from the first readings that show one."""
-    gyro = vec(observation, GYRO_AT)
+    gyro, dt = vec(observation, GYRO_AT), constants.dt
     turn = dt * (0.5 * (gyro + vec(memory.last_gyro)) - vec(memory.bias))
     put(memory.last_gyro, gyro)
     started = memory.age > 0.0
     memory.age = memory.age + select(started, dt, select(shows_attitude(constants, observation), dt, 0.0))
-    return select(started, quat(memory.attitude) * exp_small(turn), measured_attitude(constants, observation))
+    carried = quat(memory.attitude) * exp_small(turn)
+    return mostly(started, carried, partial(measured_attitude, constants), observation)
 
 
-@equation
-def mismatch(attitude: Quat, reading: Vec, direction: Vec) -> Vec:
-    """One sensor's share of the correction, in the inertial frame."""
-    return cross(to_inertial(attitude, unit(reading)), direction)
-
-
-@equation
-def correct_attitude(constants: Record, memory: Record, attitude: Quat, mismatches: Vec, dt: float) -> Quat:
-    error = to_body(attitude, mat(constants.evening) @ mismatches)
+def _correct(constants: Record, memory: Record, attitude: Quat, mismatches: Vec) -> Quat:
+    error, dt = to_body(attitude, mat(constants.evening) @ mismatches), constants.dt
     share = clamp(dt * (constants.k_p + constants.warm_up / (memory.age + dt)), 0.0, 0.5)
     corrected = normalised(attitude * exp_small(share * error))
     put_quat(memory.attitude, corrected)
@@ -70,14 +69,17 @@ def correct_attitude(constants: Record, memory: Record, attitude: Quat, mismatch
     return corrected
 
 
-def _loop(all_constants: Array, observations: Array, dts: Array, memories: Array, estimates: Array) -> None:
-    constants = all_constants[0]
-    for k in range(len(observations)):
-        observation, estimate = observations[k], estimates[k]
-        memory, dt = memories[min(k, len(memories) - 1)], dts[min(k, len(dts) - 1)]
-        attitude, mismatches = predict_attitude(constants, memory, observation, dt), ZERO
-        for i in range(len(constants.directions)):
-            reading = vec(observation, vector_at(i))
-            mismatches = mismatches + mismatch(attitude, reading, row(constants.directions, i))
-        put_quat(estimate.quaternion, correct_attitude(constants, memory, attitude, mismatches, dt))
-        put(estimate.rate, vec(observation, GYRO_AT) - vec(memory.bias))
+def complementary_step(
+    constants: Record, observation: Array, memory: Record, estimate: Record, reading: Callable[[Quat, int], Vec]
+) -> None:
+    """`reading` gives a sensor's vector, knowing the predicted attitude."""
+    attitude, mismatches = _predict(constants, memory, observation), ZERO
+    for i in range(len(constants.directions)):
+        seen = to_inertial(attitude, unit(reading(attitude, i)))
+        mismatches = mismatches + cross(seen, row(constants.directions, i))
+    put_quat(estimate.quaternion, _correct(constants, memory, attitude, mismatches))
+    put(estimate.rate, vec(observation, GYRO_AT) - vec(memory.bias))
+
+
+def _update(constants: Record, observation: Array, memory: Record, estimate: Record) -> None:
+    complementary_step(constants, observation, memory, estimate, lambda _, i: vec(observation, vector_at(i)))

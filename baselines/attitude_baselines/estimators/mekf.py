@@ -1,31 +1,51 @@
 """A multiplicative Kalman filter that knows the vehicle's dynamics and estimates every sensor's bias.
 
 The error state is attitude (body frame), rate, disturbance, the gyro's bias and each vector sensor's:
-18 numbers with two sensors. It takes the last action as the applied torque, so it models neither
-delay nor lag. Vectors are used raw, because their length tells of their bias.
+18 numbers with two sensors. It predicts with the torque that arrives by the data sheet's delay, lag
+and effectiveness. Vectors are used raw, because their length tells of their bias.
 """
 
-import math
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
+from attitude_baselines.actuator import actuator_memory, arrived_torque, vehicle_constants
 from attitude_baselines.datasheet import DataSheet
 from attitude_baselines.estimators.kalman import (
+    Transition,
     absorb,
     add_variance,
-    expect,
-    fold_in,
+    along,
     propagate,
-    put_column,
+    put_entry,
     vector_slope,
+    zero_error,
 )
 from attitude_baselines.geometry import geometry_constants, measured_attitude, shows_attitude
-from attitude_baselines.parts import Estimator, check_gains
-from attitude_gym.algebra import ZERO, Vec, axis, clip, cross, dot, mat, put, row, times, vec
-from attitude_gym.jit import Array, Record, equation, fields, pack, sized_kernel
-from attitude_gym.observation import GYRO_AT, last_action_at, vector_at
+from attitude_baselines.parts import CompiledEstimator, check_gains
+from attitude_gym.algebra import (
+    ZERO,
+    Vec,
+    axis,
+    clip,
+    cross,
+    dot,
+    larger,
+    mat,
+    mostly,
+    put,
+    row,
+    select,
+    times,
+    vec,
+)
+from attitude_gym.jit import Array, Record, fields, pack
+from attitude_gym.lanes.records import each, scratch
+from attitude_gym.observation import GYRO_AT, vector_at
 from attitude_gym.physics.actuator import wheel_torque
+from attitude_gym.physics.disturbance import passive_torque
 from attitude_gym.physics.plant import advance, substeps
 from attitude_gym.rotations import IDENTITY, exp, put_quat, quat, to_body, turned
 from attitude_gym.scenario import best_pair
@@ -47,17 +67,23 @@ class MEKFGains:
     """Further drift for each unit of inertia tolerance: a wrong inertia looks like a disturbance."""
     inertia_noise: float = 2.0
     """The error of a predicted change in rate, as a multiple of that change times the tolerance."""
+    lag_noise: float = 1.0
+    """The error of a late actuator's torque, as a multiple of its gap to the last command."""
+    vector_noise: float = 1.0
+    """The vector sensors' noise, as a multiple of the data sheet's."""
+    vector_bias: float = 1.0
+    """The size of their biases, likewise."""
 
     def __post_init__(self) -> None:
         check_gains(self)
 
 
-class MEKF(Estimator):
+class MEKF(CompiledEstimator):
     """Its memory has the fields `attitude`, `rate`, `disturbance`, `biases` (gyro first) and `covariance`."""
 
     def __init__(self, sheet: DataSheet, gains: MEKFGains | None = None) -> None:
         self.gains = gains = gains or MEKFGains()
-        sensors, geometry = (sheet.gyro, *sheet.vectors), geometry_constants(sheet.directions)
+        sensors, geometry = sheet.sensors, geometry_constants(sheet.directions)
         scales = np.array([1.0, *geometry["lengths"]])
         noise = np.maximum([sensor.noise for sensor in sensors], _NOISE_FLOOR * scales) ** 2
         bias = np.array([sensor.bias**2 for sensor in sensors]) + (_NOISE_FLOOR * scales) ** 2
@@ -65,19 +91,20 @@ class MEKF(Estimator):
         # Coloured noise is a wandering bias to the gyro; to a vector it is white noise of equal power.
         walk[0] += 2 * sheet.gyro.colored_noise**2 / sheet.gyro.colored_time
         noise[1:] += [s.colored_noise**2 * max(2 * s.colored_time / sheet.dt, 1) for s in sheet.vectors]
+        noise[1:] *= max(gains.vector_noise, 0.01) ** 2
+        bias[1:] *= gains.vector_bias**2
         drift = (gains.disturbance_walk + gains.inertia_walk * sheet.inertia_tolerance) * sheet.torque_limit
         triad = 9 * np.max((noise + bias)[1:] / scales[1:] ** 2) / best_pair(sheet.directions)[0] ** 2
-        self._constants = pack(
+        constants = pack(
             **geometry,
-            dt=sheet.dt,
+            **vehicle_constants(sheet),
             substeps=substeps(sheet.dt),
-            inertia=sheet.inertia,
-            inverse_inertia=np.linalg.inv(sheet.inertia),
-            torque_limit=sheet.torque_limit,
+            **{key: getattr(sheet, key) for key in ("drag", "quadratic_drag", "righting_force", "righting_offset")},
             momentum_limit=sheet.momentum_limit,
             initial_momentum=sheet.initial_momentum,
             fastest=2 * sheet.gyro_range,
             inertia_noise=gains.inertia_noise * sheet.inertia_tolerance,
+            lag_noise=gains.lag_noise * (sheet.lateness > 0),
             noise=noise,
             repeats_are_stale=[sensor.repeats_are_stale for sensor in sensors],
             first_variance=np.hstack(
@@ -91,160 +118,134 @@ class MEKF(Estimator):
             * np.hstack([np.zeros(6), drift**2 * sheet.pace + sheet.disturbance_walk**2, np.repeat(walk, 3)]),
         )
         size, readings = BIASES + 3 * len(sensors), (len(sensors), 3)
-        self._memory = fields(
+        memory = fields(
             started=(), attitude=4, rate=3, disturbance=3, biases=readings, momentum=3,
-            last_readings=readings, covariance=(size, size),
+            last_readings=readings, **actuator_memory(sheet), covariance=(size, size),
         )  # fmt: skip
-        self._workspace = fields(change=(6, 9), scratch=(6, size), error=size, gain=size)
+        super().__init__(_update, constants, memory, sheet.layout.size)
 
     def memory(self, count: int) -> Array:
-        memory = np.zeros(count, self._memory)
-        memory["momentum"] = self._constants["initial_momentum"]
+        memory = super().memory(count)
+        memory["momentum"] = self.constants["initial_momentum"]
         return memory
 
-    def update(self, observations: Array, memory: Array, estimates: Array) -> None:
-        loop = sized_kernel(_loop, self._constants.dtype)
-        loop(self._constants, observations, memory, estimates, np.zeros(1, self._workspace))
 
-
-@equation
-def _start(constants: Record, memory: Record, observation: Array) -> None:
-    memory.started = 1.0
-    put_quat(memory.attitude, measured_attitude(constants, observation))
-    put(memory.rate, vec(observation, GYRO_AT))
-    for i in range(len(constants.first_variance)):
-        memory.covariance[i, i] = constants.first_variance[i]
-
-
-@equation
-def _linearise(constants: Record, rate: Vec, momentum: Vec, change: Array) -> None:
-    """The rows of Φ − I for attitude and rate."""
+def _transition(constants: Record, rate: Vec, momentum: Vec) -> Transition:
     dt, inertia, inverse_inertia = constants.dt, mat(constants.inertia), mat(constants.inverse_inertia)
-    turn = exp(dt * rate)
-    for j in range(3):
-        e = axis(j)
-        gyroscopic = dt * (inverse_inertia @ (cross(inertia @ rate + momentum, e) + cross(inertia @ e, rate)))
-        pushed = dt * (inverse_inertia @ e)
-        put_column(change, ATTITUDE, ATTITUDE + j, to_body(turn, e) - e)
-        put_column(change, ATTITUDE, RATE + j, 0.5 * dt * (to_body(turn, e) + e + gyroscopic))
-        put_column(change, ATTITUDE, DISTURBANCE + j, 0.5 * dt * pushed)
-        put_column(change, RATE, RATE + j, gyroscopic)
-        put_column(change, RATE, DISTURBANCE + j, pushed)
+    turn, axes = exp(dt * rate), [axis(j) for j in range(3)]
+    turned_axes = [to_body(turn, e) for e in axes]
+    pushed = [dt * (inverse_inertia @ e) for e in axes]
+    gyroscopic = [
+        dt * (inverse_inertia @ (cross(inertia @ rate + momentum, e) + cross(inertia @ e, rate))) for e in axes
+    ]
+    return {
+        (ATTITUDE, ATTITUDE): [turned_axes[j] - axes[j] for j in range(3)],
+        (ATTITUDE, RATE): [0.5 * dt * (turned_axes[j] + axes[j] + gyroscopic[j]) for j in range(3)],
+        (ATTITUDE, DISTURBANCE): [0.5 * dt * column for column in pushed],
+        (RATE, RATE): gyroscopic,
+        (RATE, DISTURBANCE): pushed,
+    }
 
 
-@equation
-def _predict(constants: Record, memory: Record, work: Record, torque: Vec, momentum: Vec) -> None:
+def _predict(constants: Record, memory: Record, observation: Array) -> None:
     dt, before, covariance = constants.dt, vec(memory.rate), memory.covariance
     inertia, inverse_inertia = mat(constants.inertia), mat(constants.inverse_inertia)
-    attitude, rate, h = quat(memory.attitude), before, dt / constants.substeps
-    net_torque, momentum_rate = torque + vec(memory.disturbance), 1.0 / dt * (vec(memory.momentum) - momentum)
-    for k in range(int(constants.substeps)):
-        stored = momentum + k * h * momentum_rate
-        rate, rotation = advance(rate, inertia, inverse_inertia, net_torque, stored, momentum_rate, h)
-        attitude = turned(attitude, rotation)
-    put_quat(memory.attitude, attitude)
-    put(memory.rate, rate)
-    _linearise(constants, 0.5 * (before + rate), momentum, work.change)
-    propagate(covariance, work.change, work.scratch)
+    torque, momentum = arrived_torque(constants, memory, observation), vec(memory.momentum)
+    still_to_come = times(vec(constants.full_torque), row(memory.queue, len(memory.queue) - 1)) - torque
+    from_wheels = wheel_torque(torque, momentum, constants.momentum_limit, dt)
+    torque = select(constants.momentum_limit > 0.0, from_wheels, torque) + vec(memory.disturbance)
+
+    h = dt / constants.substeps
+    for _ in each(constants.substeps):
+        attitude, rate, stored = quat(memory.attitude), vec(memory.rate), vec(memory.momentum)
+        net_torque = torque + passive_torque(constants, attitude, rate)
+        rate, rotation = advance(rate, inertia, inverse_inertia, net_torque, stored, -from_wheels, h)
+        put_quat(memory.attitude, turned(attitude, rotation))
+        put(memory.rate, rate)
+        put(memory.momentum, stored - h * from_wheels)
+
+    propagate(covariance, _transition(constants, 0.5 * (before + vec(memory.rate)), momentum))
     for i in range(len(covariance)):
         covariance[i, i] += constants.step_variance[i]
-    doubt = constants.inertia_noise * (rate - before)
-    add_variance(covariance, RATE, times(doubt, doubt))
+    for doubt in (
+        constants.inertia_noise * (vec(memory.rate) - before),
+        constants.lag_noise * dt * (inverse_inertia @ still_to_come),
+    ):
+        add_variance(covariance, RATE, times(doubt, doubt))
 
 
-@equation
-def _take_gyro(constants: Record, memory: Record, work: Record, reading: Vec) -> None:
-    residual = reading - vec(memory.rate) - row(memory.biases, 0)
-    for i in range(3):
-        mean, spread = expect(memory.covariance, work.error, work.gain, RATE, axis(i), BIASES + i)
-        surprise, variance = residual[i] - mean, spread + constants.noise[0]
-        if surprise * surprise > _GATE * _GATE * variance:
-            # The gyro is the surer of the two, so a large surprise means that the model was wrong.
-            excess = surprise * surprise - variance
-            memory.covariance[RATE + i, RATE + i] += excess
-            work.gain[RATE + i] += excess
-            variance += excess
-        absorb(memory.covariance, work.error, work.gain, surprise, variance)
+def _start_unless_started(constants: Record, memory: Record, observation: Array) -> None:
+    started, size = memory.started > 0.0, len(memory.covariance)
+    put_quat(memory.attitude, mostly(started, quat(memory.attitude), partial(measured_attitude, constants), observation))
+    put(memory.rate, select(started, vec(memory.rate), vec(observation, GYRO_AT)))
+    put(memory.disturbance, select(started, vec(memory.disturbance), ZERO))
+    for k in range(len(memory.biases)):
+        put(memory.biases[k], select(started, row(memory.biases, k), ZERO))
+    for i in range(size):
+        for j in range(i, size):
+            first = constants.first_variance[i] if i == j else 0.0
+            put_entry(memory.covariance, i, j, select(started, memory.covariance[i, j], first))
+    memory.started = select(started | shows_attitude(constants, observation), 1.0, 0.0)
 
 
-@equation
-def _take_vector(constants: Record, memory: Record, work: Record, reading: Vec, index: int) -> None:
+def _take_gyro(constants: Record, memory: Record, error: Array, is_new: Any) -> None:
+    def weigh(_: int, surprise: Any, spread: Any) -> tuple[Any, Any]:
+        # The gyro is the surer of the two, so a large surprise means that the model was wrong.
+        square, variance = surprise * surprise, spread + constants.noise[0]
+        return constants.noise[0], select(square > _GATE * _GATE * variance, square - variance, 0.0)
+
+    residual = row(memory.last_readings, 0) - vec(memory.rate) - row(memory.biases, 0)
+    numbers = [(residual[i], [(RATE + i, 1.0), (BIASES + i, 1.0)]) for i in range(3)]
+    absorb(memory.covariance, error, numbers, is_new, weigh)
+
+
+def _take_vector(constants: Record, memory: Record, error: Array, is_new: Any, index: int) -> None:
+    def weigh(_: int, surprise: Any, spread: Any) -> tuple[Any, Any]:
+        # An outlier counts for less, but never for nothing, so that a lost filter still comes back.
+        return larger(constants.noise[index + 1], surprise * surprise * (1 / _GATE**2) - spread), None
+
+    reading, bias_at = row(memory.last_readings, index + 1), BIASES + 3 * (index + 1)
     expected = to_body(quat(memory.attitude), constants.lengths[index] * row(constants.directions, index))
     residual = reading - expected - row(memory.biases, index + 1)
-    for i in range(3):
-        slope, bias_at = vector_slope(expected, i), BIASES + 3 * (index + 1) + i
-        mean, spread = expect(memory.covariance, work.error, work.gain, ATTITUDE, slope, bias_at)
-        surprise, variance = residual[i] - mean, spread + constants.noise[index + 1]
-        # An outlier counts for less, but never for nothing, so that a lost filter still comes back.
-        variance = max(variance, surprise * surprise / (_GATE * _GATE))
-        absorb(memory.covariance, work.error, work.gain, surprise, variance)
+    numbers = [(residual[i], [*along(ATTITUDE, vector_slope(expected, i)), (bias_at + i, 1.0)]) for i in range(3)]
+    absorb(memory.covariance, error, numbers, is_new & (dot(reading, reading) > 0.0), weigh)
 
 
-@equation
-def _correct(constants: Record, memory: Record, work: Record, observation: Array) -> None:
-    for i in range(len(work.error)):
-        work.error[i] = 0.0
+def _correct(constants: Record, memory: Record, observation: Array) -> None:
+    error, is_new = zero_error(len(memory.covariance)), scratch(len(memory.biases))
     for k in range(len(memory.biases)):
         reading = vec(observation, vector_at(k - 1) if k else GYRO_AT)
         news = reading - row(memory.last_readings, k)
         put(memory.last_readings[k], reading)
-        if constants.repeats_are_stale[k] and dot(news, news) == 0.0:
-            continue
-        if k == 0:
-            _take_gyro(constants, memory, work, reading)
-        elif dot(reading, reading) > 0.0:
-            _take_vector(constants, memory, work, reading, k - 1)
-    put_quat(memory.attitude, turned(quat(memory.attitude), vec(work.error, ATTITUDE)))
-    put(memory.rate, clip(vec(memory.rate) + vec(work.error, RATE), constants.fastest))
-    fold_in(memory.disturbance, work.error, DISTURBANCE)
+        is_new[k] = select(dot(news, news) > 0.0, 1.0, 1.0 - constants.repeats_are_stale[k])
+    _take_gyro(constants, memory, error, is_new[0] > 0.0)
+    for k in each(len(constants.directions)):
+        _take_vector(constants, memory, error, is_new[k + 1] > 0.0, k)
+    put_quat(memory.attitude, turned(quat(memory.attitude), vec(error, ATTITUDE)))
+    put(memory.rate, clip(vec(memory.rate) + vec(error, RATE), constants.fastest))
+    put(memory.disturbance, vec(memory.disturbance) + vec(error, DISTURBANCE))
     for k in range(len(memory.biases)):
-        fold_in(memory.biases[k], work.error, BIASES + 3 * k)
+        put(memory.biases[k], row(memory.biases, k) + vec(error, BIASES + 3 * k))
 
 
-@equation
-def _is_sound(memory: Record) -> bool:
-    """Readings that no body could give can drive the numbers past any bound."""
-    total = memory.attitude[0] + dot(vec(memory.rate), vec(memory.disturbance))
+def _is_sound(memory: Record) -> Any:
+    """Readings that no body could give can drive the numbers past any bound, or a variance below zero."""
+    sound = abs(memory.attitude[0] + dot(vec(memory.rate), vec(memory.disturbance))) < 1e12
     for i in range(len(memory.covariance)):
-        total += math.sqrt(memory.covariance[i, i])
-    return bool(abs(total) < 1e12)
+        sound = sound & (memory.covariance[i, i] >= 0.0) & (memory.covariance[i, i] < 1e24)
+    return sound
 
 
-@equation
-def _forget(memory: Record) -> None:
-    memory.started = 0.0
-    put(memory.disturbance, ZERO)
-    for k in range(len(memory.biases)):
-        put(memory.biases[k], ZERO)
-    for i in range(len(memory.covariance)):
-        for j in range(len(memory.covariance)):
-            memory.covariance[i, j] = 0.0
+def _update(constants: Record, observation: Array, memory: Record, estimate: Record) -> None:
+    _predict(constants, memory, observation)
+    _start_unless_started(constants, memory, observation)
+    _correct(constants, memory, observation)
+    known = (memory.started > 0.0) & _is_sound(memory)
+    memory.started = select(known, 1.0, 0.0)
 
-
-def _loop(all_constants: Array, observations: Array, memories: Array, estimates: Array, works: Array) -> None:
-    constants, work = all_constants[0], works[0]
-    for k in range(len(observations)):
-        observation, memory, estimate = observations[k], memories[k], estimates[k]
-        torque = times(
-            vec(constants.torque_limit), vec(observation, last_action_at(len(constants.directions)))
-        )
-        momentum = vec(memory.momentum)
-        if constants.momentum_limit > 0.0:
-            torque = wheel_torque(torque, momentum, constants.momentum_limit, constants.dt)
-            put(memory.momentum, momentum - constants.dt * torque)
-
-        if memory.started:
-            _predict(constants, memory, work, torque, momentum)
-        elif shows_attitude(constants, observation):
-            _start(constants, memory, observation)
-        if memory.started:
-            _correct(constants, memory, work, observation)
-            if not _is_sound(memory):
-                _forget(memory)
-        if not memory.started:
-            put_quat(memory.attitude, IDENTITY)
-            put(memory.rate, vec(observation, GYRO_AT))
-
-        put_quat(estimate.quaternion, quat(memory.attitude))
-        put(estimate.rate, vec(memory.rate))
-        put(estimate.disturbance, vec(memory.disturbance) + cross(vec(memory.momentum), vec(memory.rate)))
+    attitude = select(known, quat(memory.attitude), IDENTITY)
+    rate = select(known, vec(memory.rate), vec(observation, GYRO_AT))
+    modelled = cross(vec(memory.momentum), rate) + passive_torque(constants, attitude, rate)
+    put_quat(estimate.quaternion, attitude)
+    put(estimate.rate, rate)
+    put(estimate.disturbance, select(known, vec(memory.disturbance), ZERO) + modelled)

@@ -3,14 +3,16 @@
 docs/baselines.md maps the paper's equations to these functions and lists the departures.
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from attitude_baselines.parts import Filter, check_gains, unit_rows
-from attitude_gym.algebra import ZERO, Vec, cross, dot, put, row, unit, vec
-from attitude_gym.jit import Array, Record, equation, fields, pack
+from attitude_baselines.datasheet import DataSheet
+from attitude_baselines.geometry import pair_in, unit_rows
+from attitude_baselines.parts import Filter, check_gains, filter_arguments
+from attitude_gym.algebra import ZERO, Vec, cross, dot, put, row, select, smaller, unit, vec
+from attitude_gym.jit import Array, Record, fields, pack
+from attitude_gym.lanes.records import each, scratch, total
 from attitude_gym.observation import GYRO_AT, vector_at
 from attitude_gym.rotations import IDENTITY, Quat, put_quat, quat, to_body, turned
 
@@ -83,11 +85,15 @@ class NNFilter(Filter):
     Its memory has the fields `attitude` (R̂), `bias` (Ŵ_b) and `sigma` (Ŵ_σ). It starts at R̂ = I.
     """
 
-    def __init__(self, directions: Array, dt: float, gains: NNFilterGains | None = None) -> None:
+    def __init__(
+        self, directions: DataSheet | Array, dt: float | NNFilterGains | None = None, gains: NNFilterGains | None = None
+    ) -> None:
+        directions, dt, gains = filter_arguments(directions, dt, gains)
         self.gains = gains = gains or NNFilterGains()
         inputs, outputs = gains.weights()
         constants = pack(
             **gains.pairs(directions),
+            dt=dt,
             inputs=inputs,
             outputs=outputs,
             outputs_inverse=np.linalg.pinv(outputs).T,
@@ -97,18 +103,9 @@ class NNFilter(Filter):
             k_osigma=gains.k_osigma,
         )
         q = gains.neurons
-        super().__init__(_loop, constants, fields(started=(), attitude=4, bias=3, sigma=(q, q), phi=q), dt)
+        super().__init__(_update, constants, fields(started=(), attitude=4, bias=3, sigma=(q, q), phi=q))
 
 
-@equation
-def pair_in(constants: Record, observation: Array, start: int, index: int) -> Vec:
-    """The unit vector of pair `index`, among the vectors that begin at `start`."""
-    if index < len(constants.directions):
-        return unit(vec(observation, start + 3 * index))
-    return unit(cross(vec(observation, start), vec(observation, start + 3)))
-
-
-@equation
 def innovation(constants: Record, attitude: Quat, observation: Array) -> tuple[Vec, float]:
     """Υ_o = Σ s_i/2 ŷ_i × y_i, and ‖M_y R̃_o‖_I = ¼ Σ s_i y_i · (y_i − ŷ_i)."""
     upsilon, distance = ZERO, 0.0
@@ -120,58 +117,49 @@ def innovation(constants: Record, attitude: Quat, observation: Array) -> tuple[V
     return upsilon, distance
 
 
-@equation
+def _weighted_rows(matrix: Array, weights: Array) -> Vec:
+    return Vec(*(total(len(weights), lambda j: weights[j] * matrix[j, i]) for i in range(3)))  # noqa: B023
+
+
 def activate(constants: Record, upsilon: Vec, phi: Array) -> Vec:
     """Set φ = tanh(K Υ_o) and return Γ_bᵀ φ."""
-    output = ZERO
-    for j in range(len(phi)):
-        # tanh, by way of the exponential, which is several times faster
-        phi[j] = 1.0 - 2.0 / (math.exp(2.0 * dot(row(constants.inputs, j), upsilon)) + 1.0)
-        output = output + phi[j] * row(constants.outputs, j)
-    return output
+    for j in each(len(phi)):
+        phi[j] = np.tanh(dot(row(constants.inputs, j), upsilon))
+    return _weighted_rows(constants.outputs, phi)
 
 
-@equation
 def adapt(constants: Record, memory: Record, output: Vec, psi1: float, psi2: float, dt: float) -> None:
     """One Euler step of Ŵ_b and Ŵ_σ."""
     bias, sigma, phi = vec(memory.bias), memory.sigma, memory.phi
     put(memory.bias, bias + dt * constants.gamma_b * (psi1 * output - constants.k_ob * bias))
-    for j in range(len(phi)):
-        for k in range(len(phi)):
+    for j in each(len(phi)):
+        for k in each(len(phi)):
             drive = 0.25 * psi2 * phi[j] * phi[k] - constants.k_osigma * sigma[j, k]
             sigma[j, k] += dt * constants.gamma_sigma * drive
 
 
-@equation
 def correction(constants: Record, memory: Record, output: Vec, psi1: float, psi2: float) -> Vec:
     """C = Γ_bᵀ φ + Ψ₂/(4Ψ₁) (Γ_bᵀΓ_b)⁻¹ Γ_bᵀ Ŵ_σ φ."""
-    sigma, phi, noise_term = memory.sigma, memory.phi, ZERO
-    for j in range(len(phi)):
-        weighted = 0.0
-        for k in range(len(phi)):
-            weighted += sigma[j, k] * phi[k]
-        noise_term = noise_term + weighted * row(constants.outputs_inverse, j)
-    return output + psi2 / (4.0 * psi1) * noise_term
+    sigma, phi, weighted = memory.sigma, memory.phi, scratch(len(memory.phi))
+    for j in each(len(phi)):
+        weighted[j] = total(len(phi), lambda k: sigma[j, k] * phi[k])  # noqa: B023
+    return output + psi2 / (4.0 * psi1) * _weighted_rows(constants.outputs_inverse, weighted)
 
 
-def _loop(all_constants: Array, observations: Array, dts: Array, memories: Array, estimates: Array) -> None:
-    constants = all_constants[0]
-    for k in range(len(observations)):
-        observation, estimate = observations[k], estimates[k]
-        memory, dt = memories[min(k, len(memories) - 1)], dts[min(k, len(dts) - 1)]
-        attitude = quat(memory.attitude) if memory.started else IDENTITY
-        memory.started = 1.0
-        gain_dt = min(dt, _LONGEST_STEP)
+def _update(constants: Record, observation: Array, memory: Record, estimate: Record) -> None:
+    attitude = select(memory.started > 0.0, quat(memory.attitude), IDENTITY)
+    memory.started = 1.0
+    gain_dt = smaller(constants.dt, _LONGEST_STEP)
 
-        upsilon, distance = innovation(constants, attitude, observation)
-        growth = math.exp(distance)
-        psi1, psi2 = (distance + 1.0) * growth, (distance + 2.0) * growth
-        output = activate(constants, upsilon, memory.phi)
-        adapt(constants, memory, output, psi1, psi2, gain_dt)
-        rate = vec(observation, GYRO_AT) - vec(memory.bias)
-        turn = dt * rate - gain_dt * correction(constants, memory, output, psi1, psi2)
-        put_quat(memory.attitude, turned(attitude, turn))
+    upsilon, distance = innovation(constants, attitude, observation)
+    growth = np.exp(distance)
+    psi1, psi2 = (distance + 1.0) * growth, (distance + 2.0) * growth
+    output = activate(constants, upsilon, memory.phi)
+    adapt(constants, memory, output, psi1, psi2, gain_dt)
+    rate = vec(observation, GYRO_AT) - vec(memory.bias)
+    turn = constants.dt * rate - gain_dt * correction(constants, memory, output, psi1, psi2)
+    put_quat(memory.attitude, turned(attitude, turn))
 
-        # The update carries R̂ to the next sample's time, so the estimate for now is the one before it.
-        put_quat(estimate.quaternion, attitude)
-        put(estimate.rate, rate)
+    # The update carries R̂ to the next sample's time, so the estimate for now is the one before it.
+    put_quat(estimate.quaternion, attitude)
+    put(estimate.rate, rate)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 
 from PIL import Image
 
+from attitude_baselines.evaluation.truth import Privileged, bound
 from attitude_baselines.policy import Policy
 from attitude_gym import AttitudeEnv, Scenario
 from attitude_gym.rendering import Viewer
@@ -14,7 +15,7 @@ _FRAME_TIME = 0.04  # s
 
 
 def animate(
-    policies: Mapping[str, Policy],
+    policies: Mapping[str, Policy | Privileged],
     scenario: Scenario,
     seed: int,
     steps: int,
@@ -23,8 +24,9 @@ def animate(
     """In real time where that takes at most `MAX_FRAMES` frames, else faster."""
     stride = max(round(_FRAME_TIME / scenario.dt), -(-steps // MAX_FRAMES), 1)
     columns = []
-    for label, policy in policies.items():
+    for label, entrant in policies.items():
         env = AttitudeEnv(scenario, max_episode_steps=steps)
+        policy = bound(entrant, env.simulator)
         env.viewer = viewer = Viewer(scenario, label=label, history=steps)
         observation, _ = env.reset(seed=seed)
         frames, state, ended = [], None, False

@@ -9,22 +9,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from attitude_baselines.agents.agent import OtherVehicleWarning
-from attitude_baselines.envs.residual import PolicyLike
+from attitude_baselines.agents.run_record import read_run
+from attitude_baselines.agents.wiring import Wiring
+from attitude_baselines.catalog import is_classical
+from attitude_baselines.datasheet import OtherVehicleWarning, told_scenario
+from attitude_baselines.evaluation.diagnosis import symptom, warn_if_infeasible
+from attitude_baselines.evaluation.identity import parts_of, published_seeds, seed_runs
 from attitude_baselines.evaluation.results import RESULTS_VERSION, Results
 from attitude_baselines.evaluation.rollout import Rollout, rollout
-from attitude_baselines.evaluation.statistics import bootstrap, failures, paired, rounded, summarise
+from attitude_baselines.evaluation.statistics import failures, mean_of, over_seeds, paired, summarise
+from attitude_baselines.evaluation.truth import Privileged, load_entrant
 from attitude_baselines.files import header
-from attitude_baselines.learning.run import read_run, seed_folders
-from attitude_baselines.loading import POLICIES, REFERENCE, load_policy
+from attitude_baselines.loading import POLICIES, REFERENCE, PolicyLike, is_users, load_policy
 from attitude_baselines.policy import Policy
 from attitude_baselines.seeds import evaluation_seeds
-from attitude_gym import Scenario, load_scenario
+from attitude_gym import SCENARIOS, Scenario, load_scenario
 from attitude_gym.scenario_file import ScenarioLike
 
 
 class _Entry(NamedTuple):
-    policy: Policy
+    policy: Policy | Privileged
     note: str | None
     seeds: dict[int, Policy]
     """Every seed's agent, for a run of several."""
@@ -36,45 +40,58 @@ def compare(
     episodes: int = 100,
     seed: int = 0,
     progress: Callable[[float], None] | None = None,
+    *,
+    told: ScenarioLike | None = None,
+    wiring: Wiring | Mapping[str, Wiring] | None = None,
 ) -> Results:
-    """Score policies, given as names and paths or as {label: name, path or object with `predict`}.
+    """Score policies, given as names and paths or as {label: anything that `load_policy` takes}.
 
     Returns what `attitude-gym compare --json` prints. `progress` is told each further share that is done.
+    Policies get the data sheet of `told`, if that is given. `wiring` is for users' own models: all, or by label.
     """
     seeds = evaluation_seeds(seed, episodes)
     labelled = dict(policies) if isinstance(policies, Mapping) else {str(name): name for name in policies}
-    worlds = _named([scenarios] if isinstance(scenarios, str | os.PathLike | Scenario) else scenarios)
-    runs = {label: _seed_runs(policy) for label, policy in labelled.items()}
+    worlds = _named([scenarios] if isinstance(scenarios, str | os.PathLike | Scenario | dict) else scenarios)
+    sheets = {name: told_scenario(told, world) for name, world in worlds.items()}
+    wirings = wirings_of(labelled, wiring)
+    runs = {label: seed_runs(policy) for label, policy in labelled.items()}
     # Everything is loaded first, so that a wrong name costs no waiting.
     entries = {
-        name: {label: _entry(policy, world, runs[label]) for label, policy in labelled.items()}
-        for name, world in worlds.items()
+        name: {label: _entry(policy, sheet, wirings.get(label), runs[label]) for label, policy in labelled.items()}
+        for name, sheet in sheets.items()
     }
+    for world in worlds.values():
+        warn_if_infeasible(world)
     flights = sum(len(runs[label]) + (policy != REFERENCE) for label, policy in labelled.items()) + 1
     share = (lambda done: progress(done / flights / len(worlds))) if progress else None
 
-    rows = []
+    rows, differences = [], {}
     for name, world in worlds.items():
-        reference = rollout(load_policy(REFERENCE, world), world, seeds, progress=share)
+        reference, errors = rollout(load_policy(REFERENCE, sheets[name]), world, seeds, progress=share), {}
         for label, entry in entries[name].items():
-            flown = (
-                reference
-                if labelled[label] == REFERENCE
-                else rollout(entry.policy, world, seeds, progress=share)
-            )
-            row = {"policy": label, "scenario": name, "note": entry.note} | _scores(flown, reference)
+            policy = labelled[label]
+            flown = reference if policy == REFERENCE else rollout(entry.policy, world, seeds, progress=share)
+            errors[label] = np.degrees(flown.metrics["mean_error"])
+            row = {"policy": label, "scenario": name, **parts_of(policy), "note": entry.note}
+            row |= _scores(flown, reference) | {"diagnosis": _diagnosis(policy, flown, seeds)}
             if entry.seeds:
-                each = {
-                    key: rollout(agent, world, seeds, progress=share) for key, agent in entry.seeds.items()
-                }
-                row["training_seeds"] = _spread(each)
+                each = {key: rollout(agent, world, seeds, progress=share) for key, agent in entry.seeds.items()}
+                row |= {"best_of": len(each), "training_seeds": spread_over_seeds(each)}
+            elif published := published_seeds(policy):
+                row["best_of"] = published["count"]
+                if told is None and name in SCENARIOS and world == load_scenario(name) and name in published["scenarios"]:
+                    row["training_seeds"] = published["scenarios"][name] | {"episodes": published["episodes"]}
             rows.append(row)
+        labels = list(errors)
+        differences[name] = {a: {b: mean_of(errors[a] - errors[b]) for b in labels[:k]} for k, a in enumerate(labels)}
     return header("results", RESULTS_VERSION) | {
         "attitude_gym": version("attitude-gym"),
         "episodes": episodes,
         "seed": seed,
         "reference": REFERENCE,
+        "told": None if told is None else load_scenario(told).model_dump(mode="json"),
         "rows": rows,
+        "differences": differences,
         "learning_curves": {
             label: {str(key): (read_run(home) or {})["curve"] for key, home in homes.items()}
             for label, homes in runs.items()
@@ -82,6 +99,13 @@ def compare(
         },
         "scenarios": {name: world.model_dump(mode="json") for name, world in worlds.items()},
     }
+
+
+def wirings_of(policies: Mapping[str, PolicyLike], wiring: Wiring | Mapping[str, Wiring] | None) -> dict[str, Wiring]:
+    own = [label for label, policy in policies.items() if is_users(policy)]
+    if wiring and (not own or (isinstance(wiring, Mapping) and set(wiring) - set(own))):
+        raise ValueError("a wiring is for a model of your own: an SB3 model, an ONNX graph or a Python file")
+    return dict(wiring) if isinstance(wiring, Mapping) else dict.fromkeys(own, wiring or Wiring())
 
 
 def _named(scenarios: Sequence[ScenarioLike]) -> dict[str, Scenario]:
@@ -92,23 +116,27 @@ def _named(scenarios: Sequence[ScenarioLike]) -> dict[str, Scenario]:
     return worlds
 
 
-def _seed_runs(policy: PolicyLike) -> dict[int, Path]:
-    if not isinstance(policy, str | os.PathLike) or policy in POLICIES:
-        return {}
-    record = read_run(Path(policy))
-    homes = seed_folders(Path(policy), record) if record and record["finished"] else {}
-    return homes if all(map(read_run, homes.values())) else {}
-
-
-def _entry(policy: PolicyLike, world: Scenario, runs: dict[int, Path]) -> _Entry:
-    if not isinstance(policy, str | os.PathLike):
-        return _Entry(policy, None, {})
+def _entry(policy: PolicyLike, world: Scenario, wiring: Wiring | None, runs: dict[int, Path]) -> _Entry:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", OtherVehicleWarning)
-        loaded = load_policy(policy, world)
+        loaded = load_entrant(policy, world, wiring)
         seeds = {seed: load_policy(home, world) for seed, home in runs.items()}
-    notes = (str(warning.message) for warning in caught if warning.category is OtherVehicleWarning)
-    return _Entry(loaded, next(notes, None), seeds)
+    notes = [str(warning.message) for warning in caught if warning.category is OtherVehicleWarning]
+    for warning in caught:
+        if warning.category is not OtherVehicleWarning:
+            warnings.warn(warning.message, stacklevel=3)
+    return _Entry(loaded, next(iter(notes), None), seeds)
+
+
+def _diagnosis(policy: Any, flown: Rollout, seeds: Sequence[int]) -> dict[str, Any] | None:
+    if (shown := symptom(flown)) is None:
+        return None
+    return {
+        "shows": shown,
+        "seed": seeds[int(np.argmax(flown.metrics["failed"]))],
+        "source": os.fspath(policy) if isinstance(policy, str | os.PathLike) else None,
+        "tunable": not is_users(policy) and is_classical(policy),
+    }
 
 
 def _scores(flown: Rollout, reference: Rollout) -> dict[str, Any]:
@@ -122,10 +150,9 @@ def _scores(flown: Rollout, reference: Rollout) -> dict[str, Any]:
     }
 
 
-def _spread(flights: dict[int, Rollout]) -> dict[str, Any]:
+def spread_over_seeds(flights: Mapping[int, Rollout]) -> dict[str, Any]:
     """Each seed's scores, and their mean with an interval over the seeds."""
     spread: dict[str, Any] = {"seeds": list(flights)}
     for name, source in [("mean_error_deg", "mean_error"), ("steady_rms_deg", "steady_rms")]:
-        each = np.degrees([flown.metrics[source].mean() for flown in flights.values()])
-        spread[name] = bootstrap(np.mean, each) | {"each": list(map(rounded, each))}
+        spread[name] = over_seeds(np.degrees([flown.metrics[source].mean() for flown in flights.values()]))
     return spread | {"failures": [int(flown.metrics["failed"].sum()) for flown in flights.values()]}

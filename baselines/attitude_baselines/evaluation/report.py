@@ -5,9 +5,11 @@ from html import escape
 
 from matplotlib.figure import Figure
 
-from attitude_baselines.evaluation.plots import error_plot, heat_map, learning_plot
+from attitude_baselines.evaluation.grid import Grid
+from attitude_baselines.evaluation.plots import error_plot, grid_plot, heat_map, learning_plot
 from attitude_baselines.evaluation.results import Results
-from attitude_baselines.evaluation.tables import Table, tables_of
+from attitude_baselines.evaluation.tables import tables_of
+from attitude_baselines.evaluation.terminal import Table
 from attitude_baselines.plotting import picture
 
 _HEAD = """<!doctype html>
@@ -22,7 +24,7 @@ tr > :first-child { text-align: left; }
 </style>
 <h1>attitude-gym comparison</h1>
 <p>Every policy flies the same episodes, and lower is better. The error is the angle between the true and
-the desired attitude. ± is the longer arm of a 95% bootstrap interval; differences are paired. Jitter is
+the desired attitude. ± is the longer arm of a 95% interval; differences are paired. Jitter is
 the RMS change of the action in one step. An episode fails if it terminates, after which it counts as
 180°, or if its second half averages over 10°.</p>
 """
@@ -46,7 +48,10 @@ def report(results: Results) -> str:
     parts = [_HEAD]
     if len(results["scenarios"]) > 1:
         parts.append(_figure("Policy × scenario", heat_map(results)))
-    parts += map(_table, tables_of(results))
+    for scenario in results["scenarios"]:
+        if Grid(results, scenario).is_worth_showing:
+            parts.append(_figure("Estimator × law", grid_plot(results, scenario)))
+    parts += map(_table, tables_of(results, details=True))
     parts.append(_figure("Error against time", error_plot(results)))
     if results["learning_curves"]:
         parts.append(_figure("Learning curves", learning_plot(results)))

@@ -5,8 +5,9 @@ from typing import Any, Self, TypeAlias
 
 from pydantic import BaseModel, Field, model_validator
 
+from attitude_baselines.agents.run_record import Validation
+from attitude_baselines.catalog import TRUTH
 from attitude_baselines.files import read_json
-from attitude_baselines.learning.run import Validation
 
 Results: TypeAlias = dict[str, Any]
 RESULTS_VERSION = 1
@@ -46,9 +47,24 @@ class _Curve(BaseModel, strict=True):
     p90_deg: list[float]
 
 
+class _Diagnosis(BaseModel):
+    shows: str
+    seed: int
+    source: str | None
+    tunable: bool
+
+
+class _Told(BaseModel):
+    name: str
+
+
 class _Row(BaseModel):
     policy: str
     scenario: str
+    estimator: str | None = None
+    law: str | None = None
+    best_of: int = Field(1, strict=True)
+    diagnosis: _Diagnosis | None = None
     note: str | None
     metrics: _Figures
     failures: _Failures
@@ -62,6 +78,8 @@ class _Results(BaseModel):
     seed: int
     reference: str
     rows: list[_Row] = Field(min_length=1)
+    told: _Told | None = None
+    differences: dict[str, dict[str, dict[str, _Figure]]] = {}
     learning_curves: dict[str, dict[str, list[Validation]]]
     scenarios: dict[str, Any]
 
@@ -85,3 +103,22 @@ def policies_in(results: Results) -> list[str]:
 
 def rows_of(results: Results, scenario: str) -> list[dict[str, Any]]:
     return [row for row in results["rows"] if row["scenario"] == scenario]
+
+
+def difference(results: Results, scenario: str, policy: str, other: str) -> dict[str, Any] | None:
+    """In mean error, paired by episode. None in results that were stored without."""
+    pairs = results.get("differences", {}).get(scenario, {})
+    if (figure := pairs.get(other, {}).get(policy)) is None:
+        return pairs.get(policy, {}).get(other)  # type: ignore[no-any-return]
+    ends = {"value": "value", "low": "high", "high": "low"}
+    return {key: None if figure[source] is None else -figure[source] for key, source in ends.items()}
+
+
+def level_with_the_best(results: Results, scenario: str) -> list[str]:
+    """The policy with the lowest mean error, then those that it does not beat. Empty if that is not known."""
+    rivals = [row for row in rows_of(results, scenario) if row.get("estimator") != TRUTH]
+    ranked = [row["policy"] for row in sorted(rivals, key=lambda row: row["metrics"]["mean_error_deg"]["value"])]
+    gaps = {other: difference(results, scenario, other, ranked[0]) for other in ranked[1:]}
+    if None in gaps.values():
+        return []
+    return ranked[:1] + [other for other, gap in gaps.items() if gap and not (gap["low"] or 0) > 0]

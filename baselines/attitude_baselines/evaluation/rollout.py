@@ -7,11 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from attitude_baselines.policy import Policy, estimate_of
+from attitude_baselines.evaluation.truth import Privileged, bound
+from attitude_baselines.policy import ESTIMATE, Policy, Stateful, checked_numbers, estimate_of
 from attitude_gym import AttitudeVectorEnv, Scenario
-from attitude_gym.algebra import ZERO, clip, dot, put, vec
-from attitude_gym.jit import Array, fields, kernel
+from attitude_gym.algebra import Vec, clip, dot, larger, put, select, times, vec
+from attitude_gym.jit import Array, Record, fields, pack
+from attitude_gym.lanes.loops import over_rows
 from attitude_gym.rotations import angle, conjugate, quat
+from attitude_gym.simulator import Simulator, seed_bits
 
 SETTLED = math.radians(10)
 """The error within which a body has settled. An episode whose second half averages more has failed."""
@@ -19,8 +22,9 @@ CURVE_POINTS = 120
 _BATCH = 1024
 
 _SUMS = fields(
-    ended=(), flown=(), error=(), steady_squares=(), late_error=(), settling_steps=(), rate_error=(),
+    step=(), ended=(), flown=(), error=(), steady_squares=(), late_error=(), settling_steps=(), rate_error=(),
     last_rate_error=(), last_action=3, jitter_squares=(), estimation_squares=(), now=(),
+    lost=(), actions=3, action_squares=3,
 )  # fmt: skip
 
 
@@ -54,6 +58,8 @@ class Rollout:
     times: Array
     errors: Array
     """The attitude error at `times`, one row for each episode."""
+    symptoms: dict[str, Array]
+    """Over what was flown of each episode: the share with a `lost` estimate; the actions' `mean` and `swing`."""
 
 
 def steady_start(scenario: Scenario) -> int:
@@ -62,8 +68,42 @@ def steady_start(scenario: Scenario) -> int:
     return step if step <= scenario.steps else scenario.steps // 2 + 1
 
 
+def _quaternions(estimates: Any, count: int) -> Array:
+    if isinstance(estimates, np.ndarray) and estimates.dtype is ESTIMATE and estimates.shape == (count,):
+        return np.ascontiguousarray(estimates).view(np.float64).reshape(count, -1)  # it comes first
+    try:
+        quaternions = estimates["quaternion"]
+    except (LookupError, TypeError, ValueError):
+        raise ValueError("a policy's estimate must have the field quaternion") from None
+    return checked_numbers("a policy's estimate", quaternions, 4, count)
+
+
+def _score(entrant: Policy | Privileged, scenario: Scenario, seeds: Sequence[int], sums: Array) -> Iterator[bool]:
+    """As `fly`, but with no copies: adds each moment to `sums`, and says whether it had an estimate."""
+    count, steps = len(seeds), scenario.steps
+    simulator = Simulator(scenario, count, None)
+    policy, report, add = bound(entrant, simulator), simulator.new_report(), over_rows(_add)
+    windows = pack(steps=steps, steady_from=steady_start(scenario), late_from=steps // 2 + 1)
+    simulator.seed(simulator.slots, np.array([seed_bits(seed) for seed in seeds], np.uint64))
+    simulator.reset(simulator.slots, report)
+    state, starts, unknown = None, np.ones(count, bool), np.ones((count, 4))
+    is_ours = isinstance(policy, Stateful) and type(policy).predict is Stateful.predict
+    for step in range(steps + 1):
+        if is_ours and step:
+            actions, state = policy.advance(report.observations, state, starts, False)  # type: ignore[attr-defined]
+        else:
+            actions, state = policy.predict(report.observations.copy(), state=state, episode_start=starts, deterministic=True)
+        actions, estimates = checked_numbers("a policy's actions", actions, 3, count), estimate_of(policy, state)
+        quaternions = unknown if estimates is None else _quaternions(estimates, count)
+        add(windows, sums, report.infos, report.terminated, quaternions, actions)
+        yield estimates is not None
+        if step < steps:
+            starts = report.terminated.copy()
+            simulator.step(actions, starts, report)
+
+
 def rollout(
-    policy: Policy,
+    policy: Policy | Privileged,
     scenario: Scenario,
     seeds: Sequence[int],
     *,
@@ -75,85 +115,61 @@ def rollout(
     The error is kept at `CURVE_POINTS` times, closer together at the start, or at every step with
     `trajectories`. `progress` is told each further share of the work that is done.
     """
-    steps, steady_from = scenario.steps, steady_start(scenario)
-    late_from = steps // 2 + 1
+    steps = scenario.steps
     spaced = np.unique(np.round(steps * np.linspace(0, 1, CURVE_POINTS) ** 2).astype(int))
     kept = np.arange(steps + 1) if trajectories else spaced
     sums, errors = np.zeros(len(seeds), _SUMS), np.empty((len(seeds), len(kept)), np.float32)
-    estimates = None
+    has_estimate, gaps = False, np.diff(kept, prepend=-1).tolist()
     for first in range(0, len(seeds), _BATCH):
         batch = slice(first, first + _BATCH)
-        part, column = sums[batch], 0
-        for step, _, info, terminated, action, state in fly(
-            policy, AttitudeVectorEnv(len(part), scenario), seeds[batch]
-        ):
-            estimates = estimate_of(policy, state)
-            _add(
-                part,
-                step,
-                step >= steady_from,
-                step >= late_from,
-                terminated,
-                info["attitude_error"].copy(),
-                info["rate_error"].copy(),
-                info["quaternion"].copy(),
-                (info if estimates is None else estimates)["quaternion"].copy(),
-                np.array(action, float, order="C").reshape(len(part), 3),
-                step < steps,
-            )
-            if step == kept[column]:
-                errors[batch, column] = part["now"]
-                column += 1
+        moments = _score(policy, scenario, seeds[batch], sums[batch])
+        for column, gap in enumerate(gaps):
+            for _ in range(gap):
+                has_estimate = next(moments)
+            errors[batch, column] = sums["now"][batch]
             if progress:
-                progress(len(part) / len(seeds) / (steps + 1))
+                progress(len(seeds[batch]) / len(seeds) * gap / (steps + 1))
 
-    steady_steps = steps - steady_from + 1
+    steady_steps, flown = steps - steady_start(scenario) + 1, np.maximum(sums["flown"], 1)
     metrics = {
         "mean_error": sums["error"] / steps,
         "steady_rms": np.sqrt(sums["steady_squares"] / steady_steps),
         "settling_time": np.minimum(sums["settling_steps"], steps) * scenario.dt,
         "rate_error": sums["rate_error"] / steps,
-        "jitter": np.sqrt(sums["jitter_squares"] / (3 * np.maximum(sums["flown"], 1))),
-        "failed": (sums["ended"] > 0) | (sums["late_error"] / (steps - late_from + 1) > SETTLED),
+        "jitter": np.sqrt(sums["jitter_squares"] / (3 * flown)),
+        "failed": (sums["ended"] > 0) | (sums["late_error"] / (steps - steps // 2) > SETTLED),
     }
-    if estimates is not None:
+    mean = sums["actions"] / flown[:, None]
+    symptoms = {"mean": mean, "swing": np.sqrt(np.maximum(sums["action_squares"] / flown[:, None] - mean**2, 0))}
+    if has_estimate:
         metrics["estimation_rms"] = np.sqrt(sums["estimation_squares"] / steady_steps)
-    return Rollout(metrics, kept * scenario.dt, errors)
+        symptoms["lost"] = sums["lost"] / flown
+    return Rollout(metrics, kept * scenario.dt, errors, symptoms)
 
 
-@kernel
-def _add(
-    all_sums: Array,
-    step: int,
-    steady: bool,
-    late: bool,
-    terminated: Array,
-    errors: Array,
-    rate_errors: Array,
-    attitudes: Array,
-    estimates: Array,
-    actions: Array,
-    applied: bool,
-) -> None:
-    for k in range(len(all_sums)):
-        sums = all_sums[k]
-        if not sums.ended:
-            sums.last_rate_error = rate_errors[k]
-        sums.ended = max(sums.ended, 1.0 * terminated[k])
-        # An episode that has terminated counts as 180° off, at its last rate error, from then on.
-        sums.now = math.pi if sums.ended else errors[k]
-        missed = math.pi if sums.ended else angle(conjugate(quat(attitudes[k])) * quat(estimates[k]))
-        if sums.now > SETTLED:
-            sums.settling_steps = step + 1
-        if step > 0:
-            sums.error += sums.now
-            sums.rate_error += sums.last_rate_error
-            sums.steady_squares += steady * sums.now**2
-            sums.estimation_squares += steady * missed**2
-            sums.late_error += late * sums.now
-        if applied and not sums.ended:
-            action = clip(vec(actions[k]), 1.0)
-            change = action - vec(sums.last_action) if step > 0 else ZERO
-            sums.jitter_squares += dot(change, change)
-            sums.flown += step > 0
-            put(sums.last_action, action)
+def _add(windows: Record, sums: Record, info: Record, terminated: Array, estimate: Array, given: Array) -> None:
+    step = sums.step
+    sums.last_rate_error = select(sums.ended > 0.0, sums.last_rate_error, info.rate_error)
+    sums.ended = larger(sums.ended, terminated[0])
+    # An episode that has terminated counts as 180° off, at its last rate error, from then on.
+    now = sums.now = select(sums.ended > 0.0, math.pi, info.attitude_error)
+    missed = angle(conjugate(quat(info.quaternion)) * quat(estimate))
+    missed = select(missed <= math.pi, larger(missed, math.pi * sums.ended), math.pi)  # as does a NaN
+    sums.settling_steps = select(now > SETTLED, step + 1.0, sums.settling_steps)
+
+    moved, steady = select(step > 0.0, 1.0, 0.0), select(step >= windows.steady_from, 1.0, 0.0)
+    sums.error += moved * now
+    sums.rate_error += moved * sums.last_rate_error
+    sums.steady_squares += steady * now * now
+    sums.estimation_squares += steady * missed * missed
+    sums.late_error += select(step >= windows.late_from, now, 0.0)
+
+    action, counts = clip(vec(given), 1.0), moved * (1.0 - sums.ended) * select(step < windows.steps, 1.0, 0.0)
+    change: Vec = action - vec(sums.last_action)
+    sums.jitter_squares += counts * dot(change, change)
+    sums.flown += counts
+    sums.lost += select(missed > SETTLED, counts, 0.0)
+    put(sums.actions, vec(sums.actions) + counts * action)
+    put(sums.action_squares, vec(sums.action_squares) + counts * times(action, action))
+    put(sums.last_action, action)
+    sums.step = step + 1.0

@@ -11,7 +11,6 @@ from attitude_gym.jit import Array
 Figure: TypeAlias = dict[str, Any]
 """`value`, `low` and `high`. One sample has no interval, so its ends are None."""
 
-_RESAMPLES = 2000
 _DEGREES = 180 / math.pi
 
 
@@ -37,28 +36,57 @@ def rounded(value: Any) -> float:
     return float(f"{value:.6g}")
 
 
-def bootstrap(statistic: Callable[..., Any], *samples: Array) -> Figure:
-    """A percentile bootstrap. Several samples are resampled in pairs."""
-    from scipy import stats  # slow to import, and the envs do not need it
+def _figure(value: float, low: float | None = None, high: float | None = None) -> Figure:
+    ends = {"low": low, "high": high}
+    return {"value": rounded(value)} | {key: None if end is None else rounded(end) for key, end in ends.items()}
 
-    figure: Figure = {"value": rounded(statistic(*samples, axis=-1)), "low": None, "high": None}
-    if len(samples[0]) > 1:
-        ends = stats.bootstrap(
-            samples,
-            statistic,
-            n_resamples=_RESAMPLES,
-            batch=max(1_000_000 // len(samples[0]), 1),
-            paired=True,
-            method="percentile",
-            rng=np.random.default_rng(0),
-        ).confidence_interval
-        figure |= {"low": rounded(ends.low), "high": rounded(ends.high)}
-    return figure
+
+def _student(count: int) -> float:
+    from scipy.special import stdtrit  # slow to import, and the envs do not need it
+
+    return float(stdtrit(count - 1, 0.975))
+
+
+def mean_of(samples: Array) -> Figure:
+    """Student's interval, lengthened on the side of the longer tail by the Cornish–Fisher term for skewness.
+
+    Errors have a long upper tail, which a few episodes tend to miss. The other arm is never shortened.
+    """
+    count, mean = len(samples), float(np.mean(samples))
+    if count < 2:
+        return _figure(mean)
+    t, deviation = _student(count), float(np.std(samples, ddof=1))
+    skewness = float(np.mean(((samples - mean) / deviation) ** 3)) if deviation else 0.0
+    more, error = skewness * (2 * t * t + 1) / (6 * math.sqrt(count)), deviation / math.sqrt(count)
+    return _figure(mean, mean - (t + max(-more, 0)) * error, mean + (t + max(more, 0)) * error)
+
+
+def over_seeds(each: Array) -> Figure:
+    """Student's interval, with `each` seed's figure."""
+    mean = float(np.mean(each))
+    arm = _student(len(each)) * float(np.std(each, ddof=1)) / math.sqrt(len(each)) if len(each) > 1 else None
+    return (_figure(mean) if arm is None else _figure(mean, mean - arm, mean + arm)) | {"each": list(map(rounded, each))}
+
+
+def median_of(samples: Array) -> Figure:
+    """Between two order statistics, which covers for any distribution. Under six samples none does."""
+    from scipy.special import bdtr
+
+    ordered, count = np.sort(samples), len(samples)
+    outside = int(np.sum(bdtr(np.arange(count // 2 + 1), count, 0.5) <= 0.025))
+    return _figure(float(np.median(ordered)), *((ordered[outside - 1], ordered[-outside]) if outside else ()))
+
+
+def ratio_of(own: Array, other: Array) -> Figure:
+    """Of the means of paired samples, by the delta method."""
+    base = float(np.mean(other)) + 1e-15  # two perfect policies are equal
+    ratio = (float(np.mean(own)) + 1e-15) / base
+    return mean_of(ratio + (own - ratio * other) / base)
 
 
 def summarise(metrics: dict[str, Array]) -> dict[str, Figure]:
     return {
-        name: bootstrap(metric.statistic, metric.factor * metrics[metric.source])
+        name: (mean_of if metric.statistic is np.mean else median_of)(metric.factor * metrics[metric.source])
         for name, metric in METRICS.items()
         if metric.source in metrics
     }
@@ -66,28 +94,18 @@ def summarise(metrics: dict[str, Array]) -> dict[str, Figure]:
 
 def failures(failed: Array) -> Figure:
     """The share of episodes, with its exact (Clopper–Pearson) interval, and their `count`."""
-    from scipy import stats
+    from scipy.special import betaincinv
 
-    ends = stats.binomtest(int(failed.sum()), len(failed)).proportion_ci()
-    return {
-        "count": int(failed.sum()),
-        "value": rounded(failed.mean()),
-        "low": rounded(ends.low),
-        "high": rounded(ends.high),
-    }
+    count, rest = int(failed.sum()), int(np.sum(~failed))
+    low = betaincinv(count, rest + 1, 0.025) if count else 0.0
+    return {"count": count} | _figure(float(failed.mean()), low, betaincinv(count + 1, rest, 0.975) if rest else 1.0)
 
 
 def paired(metrics: dict[str, Array], reference: dict[str, Array]) -> dict[str, Figure]:
     """Differences from the reference on the same episodes, and the ratio of the mean errors."""
     differences = {
-        name: bootstrap(np.mean, metric.factor * (metrics[metric.source] - reference[metric.source]))
+        name: mean_of(metric.factor * (metrics[metric.source] - reference[metric.source]))
         for name, metric in METRICS.items()
-        if metric.statistic is np.mean and metric.source in metrics
+        if metric.statistic is np.mean and metric.source in metrics and metric.source in reference
     }
-
-    def ratio(own: Array, other: Array, axis: int) -> Any:
-        return (own.mean(axis) + 1e-15) / (other.mean(axis) + 1e-15)  # two perfect policies are equal
-
-    return differences | {
-        "mean_error_ratio": bootstrap(ratio, metrics["mean_error"], reference["mean_error"])
-    }
+    return differences | {"mean_error_ratio": ratio_of(metrics["mean_error"], reference["mean_error"])}

@@ -1,125 +1,113 @@
-"""Results as tables of plain text cells, and those tables on a terminal."""
+"""Results as tables."""
 
-import math
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+import shlex
+from collections.abc import Iterator, Mapping
+from typing import Any
 
-from rich import box
-from rich.console import Console
-from rich.table import Table as RichTable
-from rich.text import Text
+from attitude_baselines.catalog import TRUTH
+from attitude_baselines.evaluation.grid import Grid, footnotes, marks
+from attitude_baselines.evaluation.results import Results, level_with_the_best, policies_in, rows_of
+from attitude_baselines.evaluation.statistics import METRICS
+from attitude_baselines.evaluation.terminal import Table, digits_for, with_interval
 
-from attitude_baselines.evaluation.results import Results, policies_in, rows_of
-from attitude_baselines.evaluation.statistics import METRICS, Figure
-
-_SHOWN = ("steady_rms_deg", "estimation_rms_deg", "settling_time_s", "rate_error_deg_s", "jitter")
+_DETAILS = ("estimation_rms_deg", "settling_time_s", "rate_error_deg_s", "jitter")
 
 
-class Table(NamedTuple):
-    title: str
-    headings: Sequence[str]
-    rows: Sequence[Sequence[str]]
-    notes: Sequence[str] = ()
+def _verdict(results: Results, scenario: str) -> list[str]:
+    level = level_with_the_best(results, scenario)
+    if not level or sum(row.get("estimator") != TRUTH for row in rows_of(results, scenario)) < 2:
+        return []
+    if len(level) == 1:
+        return [f"{level[0]} beats every other policy in mean error, paired by episode."]
+    return [f"No winner: paired by episode, {level[0]} does not beat {', '.join(level[1:])}."]
 
 
-def digits_for(value: float) -> int:
-    """The decimals that show three significant digits, three decimals at most."""
-    return min(max(2 - math.floor(math.log10(abs(value) or 1)), 0), 3)
+def _advice(results: Results, row: dict[str, Any], scenario: str, told: str | None) -> str:
+    found = row["diagnosis"]
+    line = f"{row['policy']} failed {row['failures']['count']} of {results['episodes']} with {found['shows']}."
+    if found["source"] is None:
+        return line
+    where = f"{shlex.quote(found['source'])} --scenario {shlex.quote(scenario)}" + (f" --told {shlex.quote(told)}" if told else "")
+    if found["tunable"] and not found["shows"].startswith("saturation"):
+        return f"{line} Try: attitude-gym tune {where}"
+    return f"{line} Try: attitude-gym fly {where} --seed {found['seed']}"
 
 
-def with_interval(figure: Figure | None, sign: str = "") -> str:
-    """The value and the longer arm of its interval."""
-    if figure is None:
-        return "–"
-    value, digits = figure["value"], digits_for(figure["value"])
-    if figure["low"] is None:
-        return f"{value:{sign}.{digits}f}"
-    return f"{value:{sign}.{digits}f} ±{max(value - figure['low'], figure['high'] - value):.{digits}f}"
+def _scenario_table(results: Results, scenario: str, details: bool, sources: Mapping[str, str]) -> Table:
+    rows = sorted(rows_of(results, scenario), key=lambda row: row.get("estimator") == TRUTH)
+    told = (results.get("told") or {}).get("name")
 
+    def figures(row: dict[str, Any]) -> list[str]:
+        cells = [with_interval(row["metrics"]["mean_error_deg"]) + marks(row), with_interval(row["metrics"].get("steady_rms_deg"))]
+        if not details:
+            return [*cells, str(row["failures"]["count"])]
+        cells += [with_interval(row["versus_reference"]["mean_error_deg"], "+")]
+        cells += [with_interval(row["metrics"].get(name)) for name in _DETAILS]
+        return [*cells, "{count} ({low:.1%}–{high:.1%})".format(**row["failures"])]
 
-def _name(row: dict[str, Any]) -> str:
-    return str(row["policy"]) + (" †" if row["note"] else "")
+    def in_one(row: dict[str, Any]) -> str:
+        pair = f"{row.get('estimator')}+{row.get('law')}"
+        return str(row["policy"]) + f" = {pair}" * bool(row.get("law") and row["policy"] != pair)
 
-
-def _scenario_table(results: Results, scenario: str) -> Table:
-    rows = rows_of(results, scenario)
-    cells = [
-        [
-            _name(row),
-            with_interval(row["metrics"]["mean_error_deg"]),
-            with_interval(row["versus_reference"]["mean_error_deg"], "+"),
-            *(with_interval(row["metrics"].get(name)) for name in _SHOWN),
-            "{count} ({low:.1%}–{high:.1%})".format(**row["failures"]),
-        ]
+    more = [f"less {results['reference']} °", *(METRICS[name].heading for name in _DETAILS)] * details
+    headings = ["mean error °", "steady RMS °", *more, "failed"]
+    title = f"{scenario}: {results['episodes']} episodes from seed {results['seed']}, with 95% intervals"
+    title += f"; policies were told the data sheet of {told}" if told else ""
+    notes = [*_verdict(results, scenario), *footnotes(rows)]
+    notes += [
+        _advice(results, row, sources.get(scenario, scenario), told and sources.get(told, told))
         for row in rows
+        if row.get("diagnosis")
     ]
-    return Table(
-        f"{scenario}: {results['episodes']} episodes from seed {results['seed']}, with 95% intervals",
-        [
-            "policy",
-            METRICS["mean_error_deg"].heading,
-            f"less {results['reference']} °",
-            *(METRICS[name].heading for name in _SHOWN),
-            "failed",
-        ],
-        cells,
-        [f"† {row['note']}" for row in rows if row["note"]],
-    )
+    apart = sum(row.get("estimator") == TRUTH for row in rows)
+    narrow = Table(title, ["policy = estimator+law", *headings], [[in_one(row), *figures(row)] for row in rows], notes, 1, apart)
+    cells = [[row["policy"], row.get("estimator") or "–", row.get("law") or "–", *figures(row)] for row in rows]
+    return Table(title, ["policy", "estimator", "law", *headings], cells, notes, 3, apart, narrow)
 
 
 def _seed_table(results: Results) -> Table:
     cells = [
         [
-            _name(row),
+            row["policy"],
             row["scenario"],
             with_interval(spread["mean_error_deg"]),
             with_interval(spread["steady_rms_deg"]),
-            " ".join(f"{value:.{digits_for(value)}f}" for value in spread["mean_error_deg"]["each"]),
-            " ".join(map(str, spread["failures"])),
+            f"{value:.{digits_for(value)}f}",
+            str(failed),
         ]
         for policy in policies_in(results)
         for row in results["rows"]
         if row["policy"] == policy and (spread := row.get("training_seeds"))
+        for value, failed in zip(spread["mean_error_deg"]["each"], spread["failures"], strict=True)
     ]
-    headings = ["policy", "scenario", "mean error °", "steady RMS °", "mean error of each °", "failed"]
-    return Table("Every training seed, with 95% intervals over the seeds", headings, cells)
+    for above, cell in reversed(list(zip(cells, cells[1:], strict=False))):  # noqa: RUF007
+        if cell[:2] == above[:2]:
+            cell[:4] = [""] * 4
+    headings = ["policy", "scenario", "mean error °", "steady RMS °", "each seed °", "failed"]
+    return Table("Every training seed, with 95% intervals over the seeds", headings, cells, words=2)
 
 
 def matrix_table(results: Results) -> Table:
-    def cell(row: dict[str, Any]) -> str:
-        marks = ("†" if row["note"] else "") + ("*" if row["failures"]["count"] else "")
-        return f"{with_interval(row['metrics']['mean_error_deg'])} {marks}".strip()
-
+    floors = {row["policy"] for row in results["rows"] if row.get("estimator") == TRUTH}
     cells = [
-        [policy, *(cell(row) for row in results["rows"] if row["policy"] == policy)]
-        for policy in policies_in(results)
+        [
+            policy,
+            *(with_interval(row["metrics"]["mean_error_deg"]) + marks(row) for row in results["rows"] if row["policy"] == policy),
+        ]
+        for policy in sorted(policies_in(results), key=floors.__contains__)
     ]
-    notes = ["* some episodes failed   † trained for another vehicle"]
-    return Table("Mean error in degrees, policy × scenario", ["policy", *results["scenarios"]], cells, notes)
+    notes = ["* some episodes failed   † trained for another vehicle   ‡ the best of several seeds"]
+    headings = ["policy", *results["scenarios"]]
+    return Table("Mean error in degrees, policy × scenario", headings, cells, notes, apart=len(floors))
 
 
-def tables_of(results: Results) -> Iterator[Table]:
+def tables_of(results: Results, details: bool = False, sources: Mapping[str, str] | None = None) -> Iterator[Table]:
+    """`sources` gives the file of each scenario that has one, for the commands that the notes suggest."""
     for scenario in results["scenarios"]:
-        yield _scenario_table(results, scenario)
-    if results["learning_curves"]:
+        yield _scenario_table(results, scenario, details, sources or {})
+        if (grid := Grid(results, scenario)).is_worth_showing:
+            yield from grid.tables()
+    if results["learning_curves"] or (details and any("training_seeds" in row for row in results["rows"])):
         yield _seed_table(results)
     if len(results["scenarios"]) > 2:
         yield matrix_table(results)
-
-
-def _plain(text: str) -> Text:
-    """Names come from users: no markup, and no control characters for the terminal."""
-    return Text("".join(character if character.isprintable() else "?" for character in text))
-
-
-def print_table(table: Table) -> None:
-    drawn = RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    for column, heading in enumerate(table.headings):
-        width = max(*map(len, heading.split() or [""]), *(len(row[column]) for row in table.rows))
-        drawn.add_column(_plain(heading), justify="right" if column else "left", width=width)
-    for row in table.rows:
-        drawn.add_row(*map(_plain, row))
-    console = Console(width=10_000)  # a narrow terminal may fold lines, but never cuts a figure
-    console.print(_plain(table.title), style="bold")
-    console.print(drawn, *map(_plain, table.notes), sep="\n")
-    console.print()

@@ -1,54 +1,30 @@
-"""Two control laws on SO(3). Gains are for the paper's vehicle, and are scaled to any other."""
+"""A computed-torque law on SO(3). Gains are for the paper's vehicle, and are scaled to any other."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from attitude_baselines.actuator import actuator_memory, arrived_torque, gyroscopic, unexplained_torque
 from attitude_baselines.datasheet import DataSheet
-from attitude_baselines.geometry import geometry_constants, tracking
+from attitude_baselines.laws.tracking import command, errors_ahead, law_constants
 from attitude_baselines.parts import CompiledLaw, check_gains
-from attitude_gym.algebra import TINY, Mat, Vec, clamp, clip, cross, mat, norm, put, unit, vec
-from attitude_gym.jit import Array, equation, fields, pack
-from attitude_gym.rotations import log, quat
-
-
-@dataclass(frozen=True)
-class PIDGains:
-    """Angular acceleration for each unit of error."""
-
-    k_p: float = 200.0
-    """1/s²."""
-    k_d: float = 30.0
-    """1/s."""
-    k_i: float = 400.0
-    """1/s³."""
-    integral_zone: float = 0.1
-    """rad: a larger error is integrated as if it were this, which limits wind-up."""
-
-    def __post_init__(self) -> None:
-        check_gains(self)
-
-
-class GeometricPID(CompiledLaw):
-    """PID on the error 2 sin(θ/2) about the shortest axis, with the reference fed forward."""
-
-    def __init__(self, sheet: DataSheet, gains: PIDGains | None = None) -> None:
-        self.gains = gains = gains or PIDGains()
-        constants = pack(
-            **geometry_constants(sheet.directions),
-            dt=sheet.dt,
-            inertia=sheet.inertia,
-            torque_limit=sheet.torque_limit,
-            k_p=gains.k_p * sheet.pace**2,
-            k_d=gains.k_d * sheet.pace,
-            k_i=gains.k_i * sheet.pace**3,
-            integral_zone=gains.integral_zone,
-        )
-        super().__init__(_pid_loop, constants)
-
-    def memory(self, count: int) -> Array:
-        return np.zeros(count, fields(integral=3))
+from attitude_gym.algebra import (
+    TINY,
+    ZERO,
+    Vec,
+    larger,
+    mat,
+    norm,
+    put,
+    select,
+    sign,
+    smaller,
+    smooth,
+    unit,
+    vec,
+)
+from attitude_gym.jit import Array, Record, fields, pack
+from attitude_gym.rotations import log
 
 
 @dataclass(frozen=True)
@@ -59,6 +35,8 @@ class ComputedTorqueGains:
     """1/s: how fast the body is brought to that rate."""
     braking: float = 0.7
     """The share of the torque left over by the disturbance that a large slew counts on to stop."""
+    observer: float = 0.0
+    """1/s: how fast the law learns a disturbance that its estimator leaves out."""
 
     def __post_init__(self) -> None:
         check_gains(self)
@@ -69,70 +47,42 @@ class ComputedTorque(CompiledLaw):
 
     def __init__(self, sheet: DataSheet, gains: ComputedTorqueGains | None = None) -> None:
         self.gains = gains = gains or ComputedTorqueGains()
-        wheels_allow = sheet.momentum_limit / np.max(sheet.inertia) if sheet.momentum_limit else math.inf
         constants = pack(
-            **geometry_constants(sheet.directions),
-            inertia=sheet.inertia,
-            k_attitude=gains.k_attitude * sheet.pace,
-            k_rate=gains.k_rate * sheet.pace,
+            **law_constants(sheet),
+            k_attitude=gains.k_attitude * sheet.loop_pace,
+            k_rate=gains.k_rate * sheet.loop_pace,
             braking=gains.braking,
-            torque_limit=sheet.torque_limit,
-            fastest=0.6 * min(sheet.gyro_range, wheels_allow),
+            observer_share=min(gains.observer * sheet.integral_pace * sheet.dt, 1),
+            fastest=sheet.fastest,
         )
-        super().__init__(_computed_torque_loop, constants)
+        memory = fields(started=(), last_rate=3, missed=3, **actuator_memory(sheet))
+        super().__init__(_law, constants, memory, sheet.layout.size)
 
 
-@equation
-def _torque_for(inertia: Mat, rate: Vec, target_rate: Vec, target_acceleration: Vec, closing: Vec) -> Vec:
-    """The torque that makes the rate error change at `closing`."""
-    acceleration = target_acceleration - cross(rate, target_rate) + closing
-    return inertia @ acceleration + cross(rate, inertia @ rate)
-
-
-@equation
 def _reach(direction: Vec, limit: Vec, disturbance: Vec) -> float:
     """The largest multiple of `direction` that torque and disturbance together can give."""
     reach = 1.0 / TINY
     for i in range(3):
-        spare = max(limit[i] + math.copysign(1.0, direction[i]) * disturbance[i], 0.1 * limit[i])
-        reach = min(reach, spare / (abs(direction[i]) + TINY))
+        spare = larger(limit[i] + sign(direction[i]) * disturbance[i], 0.1 * limit[i])
+        reach = smaller(reach, spare / (abs(direction[i]) + TINY))
     return reach
 
 
-def _pid_loop(
-    all_constants: Array, observations: Array, estimates: Array, memories: Array, torques: Array
-) -> None:
-    constants = all_constants[0]
-    inertia = mat(constants.inertia)
-    for k in range(len(observations)):
-        estimate, integral = estimates[k], memories[k].integral
-        offset, target_rate, target_acceleration = tracking(
-            constants, quat(estimate.quaternion), observations[k]
-        )
-        error, rate = math.copysign(2.0, offset.w) * offset.v, vec(estimate.rate)
-        gathered = inertia @ (constants.dt * constants.k_i * clip(error, constants.integral_zone))
-        for i in range(3):
-            integral[i] = clamp(
-                integral[i] + gathered[i], -constants.torque_limit[i], constants.torque_limit[i]
-            )
-        closing = -constants.k_p * error - constants.k_d * (rate - target_rate)
-        put(torques[k], _torque_for(inertia, rate, target_rate, target_acceleration, closing) - vec(integral))
+def _disturbance(constants: Record, memory: Record, estimate: Record, arrived: Vec) -> Vec:
+    rate, told = vec(estimate.rate), vec(estimate.disturbance)
+    missed = unexplained_torque(constants, rate - vec(memory.last_rate), arrived + told + gyroscopic(constants, rate))
+    missed = smooth(memory.missed, select(memory.started > 0.0, missed, ZERO), constants.observer_share)
+    memory.started = 1.0
+    put(memory.last_rate, rate)
+    return told + missed
 
 
-def _computed_torque_loop(
-    all_constants: Array, observations: Array, estimates: Array, memories: Array, torques: Array
-) -> None:
-    constants = all_constants[0]
-    inertia = mat(constants.inertia)
-    for k in range(len(observations)):
-        estimate = estimates[k]
-        offset, target_rate, target_acceleration = tracking(
-            constants, quat(estimate.quaternion), observations[k]
-        )
-        error, rate = log(offset), vec(estimate.rate)
-        stopping = _reach(inertia @ unit(error), vec(constants.torque_limit), vec(estimate.disturbance))
-        can_stop_from = math.sqrt(2.0 * constants.braking * stopping * norm(error))
-        speed = min(constants.k_attitude * norm(error), can_stop_from, constants.fastest)
-        closing = constants.k_rate * (target_rate - speed * unit(error) - rate)
-        torque = _torque_for(inertia, rate, target_rate, target_acceleration, closing)
-        put(torques[k], torque - vec(estimate.disturbance))
+def _law(constants: Record, observation: Array, memory: Record, estimate: Record, torque: Array) -> None:
+    disturbance = _disturbance(constants, memory, estimate, arrived_torque(constants, memory, observation))
+    errors = errors_ahead(constants, observation, memory, estimate, disturbance)
+    error = log(errors.offset)
+    stopping = _reach(mat(constants.inertia) @ unit(error), vec(constants.full_torque), disturbance)
+    can_stop_from = np.sqrt(2.0 * constants.braking * stopping * norm(error))
+    speed = smaller(smaller(constants.k_attitude * norm(error), can_stop_from), constants.fastest)
+    acceleration = -constants.k_rate * (speed * unit(error) + errors.rate_error)
+    put(torque, command(constants, errors, acceleration, disturbance))

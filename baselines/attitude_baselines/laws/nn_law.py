@@ -4,11 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from attitude_baselines.actuator import actuator_memory, arrived_torque, look_ahead, vehicle_constants
 from attitude_baselines.datasheet import DataSheet
-from attitude_baselines.estimators.nn_filter import NNFilterGains, pair_in
+from attitude_baselines.estimators.nn_filter import NNFilterGains
+from attitude_baselines.geometry import pair_in
 from attitude_baselines.parts import CompiledLaw, check_gains
-from attitude_gym.algebra import ZERO, Vec, cross, mat, put, row, vec
-from attitude_gym.jit import Array, Record, equation, fields, pack
+from attitude_gym.algebra import ZERO, Vec, cross, mat, put, row, select, times, vec
+from attitude_gym.jit import Array, Record, fields, pack
 from attitude_gym.observation import desired_acceleration_at, desired_rate_at, target_at, vector_at
 from attitude_gym.rotations import Quat, quat, to_body
 
@@ -29,6 +31,8 @@ class NNLawGains:
     """Build Υ_c from the measured y_i in place of the estimated ŷ_i: quicker, and far noisier."""
     printed_sign: bool = False
     """Update d̂ with Algorithm 1's sign, the opposite of the control law's and the proof's."""
+    knows_actuator: bool = False
+    """Allow for the data sheet's delay, lag and effectiveness, of which the paper has none."""
 
     def __post_init__(self) -> None:
         check_gains(self)
@@ -43,11 +47,11 @@ class NNLaw(CompiledLaw):
         self, sheet: DataSheet, gains: NNLawGains | None = None, pairing: NNFilterGains | None = None
     ):
         self.gains = gains = gains or NNLawGains()
-        pace = sheet.pace
+        sheet = sheet if gains.knows_actuator else sheet.with_ideal_actuator()
+        pace = sheet.loop_pace
         constants = pack(
             **(pairing or NNFilterGains()).pairs(sheet.directions),
-            dt=sheet.dt,
-            inertia=sheet.inertia,
+            **vehicle_constants(sheet),
             # J J_paper⁻¹ gives this body the closed loop that the gains give the paper's.
             scale=np.round(sheet.inertia / np.diag(DataSheet.of("paper").inertia), 12),
             k_c1=gains.k_c1 * pace**2,
@@ -56,41 +60,31 @@ class NNLaw(CompiledLaw):
             leak=gains.gamma_d * gains.k_d * pace,
             measured_vectors=gains.measured_vectors,
         )
-        super().__init__(_loop, constants)
-
-    def memory(self, count: int) -> Array:
-        return np.zeros(count, fields(disturbance=3))
+        super().__init__(_law, constants, fields(disturbance=3, **actuator_memory(sheet)), sheet.layout.size)
 
 
-@equation
 def attitude_error(constants: Record, attitude: Quat, observation: Array) -> Vec:
     """R_dᵀ Υ_c = Σ s_i ŷ_i × R_dᵀ r_i, which needs only the target vectors."""
     total = ZERO
     for i in range(len(constants.pairs)):
-        if constants.measured_vectors:
-            seen = pair_in(constants, observation, vector_at(0), i)
-        else:
-            seen = to_body(attitude, row(constants.pairs, i))
+        measured = pair_in(constants, observation, vector_at(0), i)
+        seen = select(constants.measured_vectors > 0.0, measured, to_body(attitude, row(constants.pairs, i)))
         target = pair_in(constants, observation, target_at(len(constants.directions), 0), i)
         total = total + constants.confidences[i] * cross(seen, target)
     return total
 
 
-def _loop(
-    all_constants: Array, observations: Array, estimates: Array, memories: Array, torques: Array
-) -> None:
-    constants = all_constants[0]
+def _law(constants: Record, observation: Array, memory: Record, estimate: Record, torque: Array) -> None:
     count, inertia, scale = len(constants.directions), mat(constants.inertia), mat(constants.scale)
-    for k in range(len(observations)):
-        observation, estimate, memory = observations[k], estimates[k], memories[k]
-        rate, desired_rate = vec(estimate.rate), vec(observation, desired_rate_at(count))
-        rate_error = rate - desired_rate
+    target = vec(observation, desired_rate_at(count)), vec(observation, desired_acceleration_at(count))
+    (desired_rate, desired_acceleration), d_hat = target, vec(memory.disturbance)
+    arrived_torque(constants, memory, observation)
+    attitude, rate = look_ahead(constants, memory, quat(estimate.quaternion), vec(estimate.rate), d_hat, target)
+    rate_error = rate - desired_rate
 
-        error = attitude_error(constants, quat(estimate.quaternion), observation)
-        w_c = scale @ (constants.k_c1 * error + constants.k_c2 * rate_error)
-        d_hat = vec(memory.disturbance)
-        d_hat = d_hat + constants.dt * (constants.adaptation * (scale @ rate_error) - constants.leak * d_hat)
-        put(memory.disturbance, d_hat)
+    w_c = scale @ (constants.k_c1 * attitude_error(constants, attitude, observation) + constants.k_c2 * rate_error)
+    d_hat = d_hat + constants.dt * (constants.adaptation * (scale @ rate_error) - constants.leak * d_hat)
+    put(memory.disturbance, d_hat)
 
-        feedforward = inertia @ vec(observation, desired_acceleration_at(count))
-        put(torques[k], feedforward - cross(inertia @ rate, desired_rate) - d_hat - w_c)
+    wanted = inertia @ desired_acceleration - cross(inertia @ rate, desired_rate) - d_hat - w_c
+    put(torque, times(vec(constants.command_per_torque), wanted))

@@ -5,22 +5,17 @@ from typing import Any
 
 import numpy as np
 import torch
-from gymnasium.vector import AutoresetMode, VectorEnv
-from gymnasium.wrappers.vector import TransformReward
 from stable_baselines3 import PPO, SAC, TD3
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.noise import NormalActionNoise
+from stable_baselines3.common.policies import ActorCriticPolicy
 
-from attitude_baselines.agents.agent import stages_of
 from attitude_baselines.agents.store import StoredAgent
 from attitude_baselines.envs.sb3 import SB3VecEnv
-from attitude_baselines.envs.stage import VectorStageWrapper
+from attitude_baselines.learning.episodes import TrainingEpisodes
 from attitude_baselines.learning.settings import Settings
-from attitude_gym import AttitudeVectorEnv, load_scenario
-from attitude_gym.jit import Array
 
 _SATURATION_PENALTY = 0.01
-_REWARD_SCALE = 0.1  # keeps returns near the size of a fresh network's output
 
 
 class _RestrainedTD3(TD3):
@@ -43,35 +38,18 @@ def _add_penalty(layer: torch.nn.Module, inputs: Any, output: torch.Tensor) -> N
 ALGORITHMS: dict[str, Any] = {"ppo": PPO, "sac": SAC, "td3": _RestrainedTD3}
 
 
-class _StaggeredEnv(AttitudeVectorEnv):
-    """Cuts each slot's first episode short, so that every batch holds all phases of an episode."""
-
-    def reset(self, **arguments: Any) -> tuple[Array, dict[str, Any]]:
-        result = super().reset(**arguments)
-        left = self.simulator.bodies["steps_left"]
-        left[:] = np.ceil(left * np.arange(1, self.num_envs + 1) / self.num_envs)
-        return result
-
-
 def training_env(settings: Settings, blueprint: StoredAgent) -> SB3VecEnv:
-    """Short episodes of the scenario, which join its reference at any time and attitude."""
-    scenario = blueprint.spec.trained_on
-    reference = scenario.reference
-    anywhere: dict[str, Any] = {
-        "start_time": {"min": reference.start_time.low, "max": reference.start_time.peak + scenario.duration},
-        "dwell_time": {"min": 0, "max": reference.dwell_time.peak},
-    }
-    if scenario.start.attitude == "uniform":
-        anywhere["attitude"] = "uniform"
-    env: VectorEnv[Any, Any, Any] = _StaggeredEnv(
-        settings.envs or 1,
-        load_scenario(scenario, reference=anywhere),
-        settings.episode_steps,
-        AutoresetMode.SAME_STEP,
-    )
-    for stage in stages_of(blueprint, scenario):
-        env = VectorStageWrapper(env, stage)
-    return SB3VecEnv(TransformReward(env, lambda rewards: _REWARD_SCALE * rewards), infos=False)
+    return SB3VecEnv(TrainingEpisodes(settings, blueprint), infos=False)
+
+
+class _OddPolicy(ActorCriticPolicy):
+    """An actor with no biases. Its tanh layers make it an odd function, which is exactly zero at no error."""
+
+    def _build(self, lr_schedule: Any) -> None:
+        super()._build(lr_schedule)
+        for layer in (*self.mlp_extractor.policy_net, self.action_net):
+            if isinstance(layer, torch.nn.Linear):
+                layer.bias.requires_grad_(False).zero_()
 
 
 @dataclass
@@ -89,6 +67,8 @@ def new_model(settings: Settings, env: SB3VecEnv) -> BaseAlgorithm:
         credit = max(1 - 5 * (1 - (settings.gamma or 0)), 0)
         own: dict[str, Any] = {"n_steps": 64, "n_epochs": 4, "gae_lambda": credit}
         network["log_std_init"] = -1.2
+        if settings.symmetric:
+            own["ent_coef"] = 0.002  # without it exploration dies before the small errors are learned
     else:
         own = {
             "buffer_size": 400_000,
@@ -102,7 +82,7 @@ def new_model(settings: Settings, env: SB3VecEnv) -> BaseAlgorithm:
             spread = np.full(env.action_space.shape or (), 0.2)
             own |= {"target_policy_noise": 0.1, "action_noise": NormalActionNoise(0 * spread, spread)}
     model: BaseAlgorithm = ALGORITHMS[settings.algo](
-        "MlpPolicy",
+        _OddPolicy if settings.symmetric else "MlpPolicy",
         env,
         learning_rate=_Falling(settings.learning_rate or 0.0),
         batch_size=settings.batch_size,

@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import sys
 import tempfile
 import threading
 from collections.abc import Callable, Iterator
@@ -11,11 +12,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from attitude_baselines.agents.run_record import RUN_FILE, best_error, read_run, seed_folders
 from attitude_baselines.agents.store import StoredAgent, read_agent, write_agent
 from attitude_baselines.extras import require
 from attitude_baselines.files import write_bytes
-from attitude_baselines.learning.run import RUN_FILE, best_error, open_run, read_run, seed_folders, write_run
+from attitude_baselines.learning.run import as_begun, locked, open_run, write_run
 from attitude_baselines.learning.settings import Settings
+from attitude_gym.threads import usable_cores
+
+_MOST_WORKERS = 61 if sys.platform == "win32" else 10_000  # the process pool's limit there
 
 
 def _train_seed(settings: Settings, blueprint: StoredAgent, folder: Path | None) -> dict[str, bytes]:
@@ -74,9 +79,10 @@ def train_seeds(
     A seed that has finished is never trained again. Dask restarts one whose worker is lost.
     """
     failures = []
-    with _executor(scheduler, workers or min(seeds, os.cpu_count() or 1)) as executor:
+    workers = min(workers or usable_cores(), seeds, _MOST_WORKERS)
+    with _executor(scheduler, workers) as executor, locked(folder):
         record = open_run(folder, settings, blueprint, resume, seeds)
-        homes = seed_folders(folder, record)
+        homes, blueprint = seed_folders(folder, record), as_begun(folder, blueprint)
         running = {
             executor.submit(
                 _train_seed, replace(settings, seed=seed), blueprint, None if scheduler else home
@@ -102,12 +108,12 @@ def train_seeds(
                 begun = [run for run in map(read_run, homes.values()) if run and run["curve"]]
                 done = sum(min(run["curve"][-1]["steps"] / settings.steps, 1) for run in begun)
                 progress(done / seeds, min(map(best_error, begun), default=float("inf")))
-    if failures:
-        raise ChildProcessError("; ".join(failures) + ". Finished seeds are kept: go on with --resume")
+        if failures:
+            raise ChildProcessError("; ".join(failures) + ". Finished seeds are kept: go on with --resume")
 
-    runs = {seed: run for seed, home in homes.items() if (run := read_run(home))}
-    best = min(runs, key=lambda seed: best_error(runs[seed]))
-    write_agent(folder, read_agent(homes[best]))
-    record |= {"best_seed": best, "curve": runs[best]["curve"], "finished": True}
-    write_run(folder, record)
-    return record
+        runs = {seed: run for seed, home in homes.items() if (run := read_run(home))}
+        best = min(runs, key=lambda seed: best_error(runs[seed]))
+        write_agent(folder, read_agent(homes[best]))
+        record |= {"best_seed": best, "curve": runs[best]["curve"], "finished": True}
+        write_run(folder, record)
+        return record

@@ -1,39 +1,57 @@
-"""A run folder's record, `run.json`: the settings, the versions, and the validations so far."""
+"""Opening a run folder: one process at a time, and only for the run that it holds."""
 
 import json
 import platform
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from pydantic import BaseModel, Field
+from filelock import FileLock, Timeout
+from pydantic import TypeAdapter, ValidationError
 
-from attitude_baselines.agents.store import StoredAgent
-from attitude_baselines.files import header, read_json, write_json
-from attitude_baselines.learning.settings import Settings
+from attitude_baselines.agents.run_record import RUN_FILE, RUN_VERSION, read_run
+from attitude_baselines.agents.store import SPEC_FILE, StoredAgent, read_agent
+from attitude_baselines.files import header, write_json
+from attitude_baselines.learning.settings import VERSION_1, Settings
+from attitude_gym import Scenario
 
-RUN_VERSION = 1
-RUN_FILE = "run.json"
+LOCK_FILE = ".lock"
 _PACKAGES = ("attitude-gym", "gymnasium", "stable-baselines3", "torch", "numpy", "numba")
 
 
-class Validation(BaseModel, strict=True):
-    steps: int
-    seconds: float
-    mean_error_deg: float
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """The system holds the lock for the process, so a kill frees it."""
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(folder / LOCK_FILE, timeout=0)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise BlockingIOError(f"{folder} is locked: another process is training in it") from None
+    try:
+        yield
+    finally:
+        with suppress(OSError):  # Windows refuses while it is open, and filelock removes it there
+            (folder / LOCK_FILE).unlink()
+        lock.release()
 
 
-class _Run(BaseModel):
-    settings: Settings
-    scenario: dict[str, Any]
-    seeds: int = Field(strict=True)
-    curve: list[Validation]
-    finished: bool
+def versions() -> dict[str, str]:
+    return {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES}
 
 
-def read_run(folder: Path) -> dict[str, Any] | None:
-    return read_json(folder / RUN_FILE, "run", RUN_VERSION, _Run) if (folder / RUN_FILE).exists() else None
+def check_empty(folder: Path, resumable: bool) -> None:
+    if folder.exists() and any(not path.name.startswith((".partial-", LOCK_FILE)) for path in folder.iterdir()):
+        advice = "go on with --resume, or choose another --out" if resumable else "choose another --out"
+        raise FileExistsError(f"{folder} is not empty; {advice}")
+
+
+def check_unchanged(folder: Path, then: dict[str, Any], now: dict[str, Any]) -> None:
+    if changed := [key for key, value in now.items() if then.get(key) != value]:
+        raise ValueError(f"{folder}: cannot resume, the run was started with another {', '.join(changed)}")
 
 
 def write_run(folder: Path, record: dict[str, Any]) -> None:
@@ -41,7 +59,17 @@ def write_run(folder: Path, record: dict[str, Any]) -> None:
 
 
 def saved_settings(record: dict[str, Any]) -> Settings:
-    return _Run.model_validate(record).settings
+    try:
+        return TypeAdapter(Settings).validate_python(VERSION_1 | record["settings"])
+    except ValidationError as failure:
+        first = failure.errors()[0]
+        raise ValueError(f"{RUN_FILE}: damaged, settings.{first['loc'][0]}: {first['msg']}") from None
+
+
+def as_begun(folder: Path, blueprint: StoredAgent) -> StoredAgent:
+    """A resumed run keeps the estimator, base and gains that it began with, whatever the defaults are now."""
+    home = next((path.parent for path in (folder / SPEC_FILE, *sorted(folder.glob(f"seed-*/{SPEC_FILE}"))) if path.exists()), None)
+    return read_agent(home) if home else blueprint
 
 
 def open_run(
@@ -51,35 +79,14 @@ def open_run(
 
     `seeds` counts the folders `seed-K` that it holds; a run that trains in place has none.
     """
-    wanted: dict[str, Any] = json.loads(
-        json.dumps(
-            {"settings": asdict(settings), "seeds": seeds, "scenario": blueprint.spec.trained_on.model_dump()}
-        )
-    )
+    scenario = blueprint.spec.trained_on
     if resume and (record := read_run(folder)):
-        changed = [key for key, value in wanted["settings"].items() if record["settings"].get(key) != value]
-        if changed := changed or [key for key in ("seeds", "scenario") if record[key] != wanted[key]]:
-            raise ValueError(
-                f"{folder}: cannot resume, the run was started with another {', '.join(changed)}"
-            )
+        check_unchanged(folder, asdict(saved_settings(record)), asdict(settings))
+        then = {"seeds": record["seeds"], "scenario": Scenario.model_validate(record["scenario"])}
+        check_unchanged(folder, then, {"seeds": seeds, "scenario": scenario})
         return record
-    if folder.exists() and any(not path.name.startswith(".partial-") for path in folder.iterdir()):
-        advice = (
-            "go on with --resume, or choose another --out" if read_run(folder) else "choose another --out"
-        )
-        raise FileExistsError(f"{folder} is not empty; {advice}")
-    versions = {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES}
-    record = header("run", RUN_VERSION) | wanted | {"versions": versions, "curve": [], "finished": False}
+    check_empty(folder, resumable=(folder / RUN_FILE).exists())
+    wanted = json.loads(json.dumps({"settings": asdict(settings), "seeds": seeds, "scenario": scenario.model_dump()}))
+    record = header("run", RUN_VERSION) | wanted | {"versions": versions(), "curve": [], "finished": False}
     write_run(folder, record)
     return record
-
-
-def best_error(record: dict[str, Any]) -> float:
-    """The mean error, in degrees, of the run's best validation."""
-    return min((point["mean_error_deg"] for point in record["curve"]), default=float("inf"))
-
-
-def seed_folders(folder: Path, record: dict[str, Any]) -> dict[int, Path]:
-    """Where each seed of a run of several is kept."""
-    first = saved_settings(record).seed
-    return {seed: folder / f"seed-{seed}" for seed in range(first, first + record["seeds"])}

@@ -4,25 +4,30 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
+import numpy as np
+
+from attitude_baselines.agents.features import features_estimator
 from attitude_baselines.agents.store import (
     MAX_FRAMES,
     AgentSpec,
     ClassicalBase,
+    EstimatorSpec,
     ResidualSpec,
     StoredAgent,
     read_agent,
 )
-from attitude_baselines.catalog import CLASSICAL, gains_of
-from attitude_baselines.datasheet import DataSheet
-from attitude_baselines.loading import locate
+from attitude_baselines.catalog import design_of, estimator_design, is_classical
+from attitude_baselines.datasheet import DataSheet, told_scenario, told_sheet
+from attitude_baselines.loading import is_users, locate
+from attitude_baselines.weights import Weights, nested
 from attitude_gym import load_scenario
 from attitude_gym.simulator import MAX_ENVS, whole_number
 
-_DEFAULTS: dict[str, dict[str, Any]] = {
-    "ppo": {"steps": 10_000_000, "envs": 256, "batch_size": 2048, "learning_rate": 1e-3},
-    "sac": {"steps": 1_000_000, "envs": 32, "batch_size": 256, "learning_rate": 1e-3},
-    "td3": {"steps": 1_000_000, "envs": 32, "batch_size": 256, "learning_rate": 1e-3},
-}
+VERSION_1: dict[str, Any] = {"symmetric": False, "reward": "scenario"}
+"""What a run of version 1 had of the settings that it does not record, where that is not their default."""
+_OFF_POLICY = {"steps": 1_000_000, "envs": 32, "batch_size": 256, "learning_rate": 1e-3}
+_PPO = {"steps": 10_000_000, "envs": 256, "batch_size": 2048, "learning_rate": 1e-3}
+_SYMMETRIC_PPO = {"steps": 4_000_000, "envs": 64, "batch_size": 512, "learning_rate": 1.5e-3}
 
 
 @dataclass(frozen=True)
@@ -33,26 +38,26 @@ class Settings:
     """The Stable-Baselines3 algorithm."""
     scenario: str = "random"
     """A built-in scenario or a TOML file."""
-    observation: Literal["features", "raw"] = "features"
-    """What the network sees. Without memory, agents do not learn to track from the raw observation."""
+    observation: Literal["features", "scaled", "raw"] | None = None
+    """What the network sees. Default: features, or scaled if the actuator is late or far too strong for them."""
     frames: int = 1
     """How many observations are stacked."""
     base: str | None = None
-    """Train a residual over this policy: a name or a run folder."""
+    """Train a residual over this policy: a name, ESTIMATOR+LAW, a gains file or a run folder."""
     gate: bool = True
     """Give a residual agent a fourth action that turns the base's torque down."""
-    scale: float = 1.0
-    """A residual agent's torque, as a fraction of the limit."""
+    scale: float | None = None
+    """A residual agent's torque, as a multiple of the limit. Default: 2, which can overrule a saturated base."""
     seed: int = 0
     """Seeds the network and the episodes. No two seeds share an episode."""
     steps: int | None = None
-    """Env steps in all. Default: 10 million for PPO, 1 million for SAC and TD3."""
+    """Env steps in all. Default: 4 million for symmetric PPO, 10 for other PPO, 1 for SAC and TD3."""
     envs: int | None = None
-    """Envs stepped together. Default: 256 for PPO; 32 for SAC and TD3, which update once a step."""
+    """Envs stepped together. Default: 64 for symmetric PPO, 256 for other PPO; 32 for SAC and TD3, which update once a step."""
     batch_size: int | None = None
-    """Samples in each gradient step. Default: 2048 for PPO, 256 for SAC and TD3."""
+    """Samples in each gradient step. Default: 512 for symmetric PPO, 2048 for other PPO, 256 for SAC and TD3."""
     learning_rate: float | None = None
-    """At the start; it falls linearly to zero. Default: 0.001."""
+    """At the start; it falls linearly to zero. Default: 0.0015 for symmetric PPO, else 0.001."""
     gamma: float | None = None
     """The discount. Default: 0.98 for the paper's vehicle, nearer 1 for a slower one."""
     episode_steps: int | None = None
@@ -63,20 +68,46 @@ class Settings:
     """How often the agent is validated and a checkpoint written."""
     validation_episodes: int = 32
     """Whole episodes, on seeds that neither training nor evaluation uses."""
+    estimator: str = "bias-fit"
+    """The estimator behind what the network sees: a name, or a learned one's folder."""
+    told: str | None = None
+    """Give the agent this scenario's data sheet in place of the true one."""
+    vehicles: int = 1
+    """Also train on drawn vehicles, this many in all, for an agent that flies any. Needs the scaled observation."""
+    symmetric: bool | None = None
+    """Leave out the network's biases, so that opposite errors get opposite torques. Default: for PPO with no base."""
+    reward: Literal["scenario", "error"] | None = None
+    """The scenario's reward, or one that is mostly the mean error itself. Default: error, with symmetric PPO."""
 
     def completed(self) -> "Settings":
         """With every default filled in and every value checked."""
-        sheet = DataSheet.of(self.scenario)
-        slowness = DataSheet.of("paper").dt / (sheet.dt * sheet.pace)
-        defaults: dict[str, Any] = _DEFAULTS[self.algo] | {
+        sheet = told_sheet(self.told, load_scenario(self.scenario))
+        suits_features = not sheet.lateness and np.all(2 * sheet.authority > sheet.accelerations)
+        needs_scaling = self.vehicles > 1 or not (suits_features or self.base)
+        observation = self.observation or ("scaled" if needs_scaling else "features")
+        can_be_odd = self.algo == "ppo" and observation != "raw" and not self.base
+        symmetric = can_be_odd if self.symmetric is None else self.symmetric
+        slowness = 1.0 if observation == "scaled" else sheet.slowness
+        defaults: dict[str, Any] = (_OFF_POLICY if self.algo != "ppo" else _SYMMETRIC_PPO if symmetric else _PPO) | {
+            "observation": observation,
+            "symmetric": symmetric,
+            "reward": "error" if symmetric else "scenario",
+            "scale": 2.0,
             "gamma": 1 - 0.02 / slowness,
-            "episode_steps": round(400 * slowness),
+            "episode_steps": round((200 if symmetric else 400) * slowness),
         }
         done = replace(self, **{key: value for key, value in defaults.items() if getattr(self, key) is None})
+        if symmetric and not can_be_odd:
+            raise ValueError("a symmetric network is for PPO on features or scaled, with no base")
+        if (observation == "scaled" and self.base) or (self.vehicles > 1 and observation != "scaled"):
+            raise ValueError("--vehicles needs the scaled observation, which cannot go with --base")
+        if observation == "raw" and self.estimator != "bias-fit":
+            raise ValueError("an estimator serves only features, so it cannot go with --observation raw")
         for key in ("steps", "episode_steps", "validations", "validation_episodes"):
             whole_number(key, getattr(done, key), 1)
         whole_number("batch_size", done.batch_size, 2)
         whole_number("envs", done.envs, 1, MAX_ENVS)
+        whole_number("vehicles", done.vehicles, 1, (done.envs or 1) // 2 + 1)
         whole_number("frames", done.frames, 1, MAX_FRAMES)
         whole_number("seed", done.seed, 0, 2**31)
         for width in done.hidden:
@@ -88,25 +119,39 @@ class Settings:
 
     def blueprint(self) -> StoredAgent:
         """The agent before training. It holds the scenario and the base, so a worker needs no files."""
-        residual, weights = None, {}
+        done, scenario, residual, estimator = self.completed(), load_scenario(self.scenario), None, None
+        sheet = told_sheet(self.told, scenario)
+        weights: Weights = {}
         if self.base is not None:
-            base: ClassicalBase | AgentSpec
-            if self.base in CLASSICAL:
-                base = ClassicalBase.model_validate({"name": self.base, "gains": gains_of(self.base)})
-            elif locate(self.base).is_dir():
-                stored = read_agent(locate(self.base))
-                base, weights = stored.spec, {f"base.{key}": value for key, value in stored.weights.items()}
-            else:
-                raise ValueError(
-                    "an agent stores its base without pickle, so the base cannot be an SB3 zip file"
-                )
-            residual = ResidualSpec(base=base, scale=self.scale, gate=self.gate)
+            base, base_weights = _stored_base(self.base, sheet)
+            residual = ResidualSpec(base=base, scale=done.scale or 0.0, gate=self.gate)
+            weights |= nested("base", base_weights)
+        if done.observation != "raw":
+            design = (features_estimator if done.observation == "features" else estimator_design)(self.estimator)
+            design.build(sheet)
+            estimator = EstimatorSpec(name=design.name, gains=dict(design.gains))
+            weights |= nested("estimator", design.weights)
         spec = AgentSpec(
-            observation=self.observation,
+            observation=done.observation or "features",
+            estimator=estimator,
             frames=self.frames,
             residual=residual,
             activation="tanh" if self.algo == "ppo" else "relu",
             output="clip" if self.algo == "ppo" else "tanh",
-            trained_on=load_scenario(self.scenario),
+            any_vehicle=self.vehicles > 1,
+            trained_on=scenario,
+            told=told_scenario(self.told, scenario) if self.told else None,
         )
         return StoredAgent(spec, weights)
+
+
+def _stored_base(name: str, sheet: DataSheet) -> tuple[ClassicalBase | AgentSpec, Weights]:
+    if is_users(name):
+        raise ValueError("an agent stores its base without pickle, so the base cannot be a zip, a graph or a Python file")
+    if not is_classical(name):
+        stored = read_agent(locate(name))
+        return stored.spec, stored.weights
+    design = design_of(name)
+    design.build(sheet)  # so that one which cannot fly is refused before the run begins
+    base = ClassicalBase.model_validate({"name": design.name, "gains": design.gains, "knows_actuator": True})
+    return base, nested("estimator", design.estimator.weights)

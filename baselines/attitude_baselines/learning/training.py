@@ -1,6 +1,7 @@
 """Training one seed: learn, validate, keep the best agent, and leave a checkpoint to resume from."""
 
 import time
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -12,11 +13,13 @@ from stable_baselines3.common.logger import configure
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 
 from attitude_baselines.agents.agent import Agent
+from attitude_baselines.agents.run_record import best_error
 from attitude_baselines.agents.store import StoredAgent, write_agent
+from attitude_baselines.datasheet import OtherVehicleWarning
 from attitude_baselines.evaluation.rollout import rollout
 from attitude_baselines.files import replacing
 from attitude_baselines.learning.algorithms import ALGORITHMS, new_model, trained, training_env
-from attitude_baselines.learning.run import best_error, open_run, write_run
+from attitude_baselines.learning.run import as_begun, locked, open_run, write_run
 from attitude_baselines.learning.settings import Settings
 from attitude_baselines.seeds import validation_seeds
 
@@ -34,9 +37,18 @@ def train(
 
     `progress` is told the share of the steps that is done, and the best validation error so far.
     """
-    record = open_run(folder, settings, blueprint, resume)
-    if record["finished"]:
-        return record
+    with locked(folder):
+        record = open_run(folder, settings, blueprint, resume)
+        return record if record["finished"] else _train(settings, as_begun(folder, blueprint), folder, record, progress)
+
+
+def _train(
+    settings: Settings,
+    blueprint: StoredAgent,
+    folder: Path,
+    record: dict[str, Any],
+    progress: Callable[[float, float], None] | None,
+) -> dict[str, Any]:
     torch.set_num_threads(1)  # networks this small gain nothing from more, and seeds share the cores
     env, steps = training_env(settings, blueprint), settings.steps or 0
     if (folder / CHECKPOINT).exists():
@@ -109,7 +121,9 @@ class _Keeper(BaseCallback):
     def validate(self) -> None:
         stored, scenario = trained(self.model, self._blueprint), self._blueprint.spec.trained_on
         seeds = validation_seeds(self._settings.validation_episodes)
-        metrics = rollout(Agent.from_stored(stored, scenario), scenario, seeds).metrics
+        with warnings.catch_warnings(action="ignore", category=OtherVehicleWarning):
+            agent = Agent.from_stored(stored, stored.spec.told or scenario)
+        metrics = rollout(agent, scenario, seeds).metrics
         scores = {
             "mean_error_deg": float(np.degrees(metrics["mean_error"].mean())),
             "steady_rms_deg": float(np.degrees(metrics["steady_rms"].mean())),

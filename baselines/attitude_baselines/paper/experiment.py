@@ -8,8 +8,8 @@ import numpy as np
 from attitude_baselines.catalog import classical_policy, gains_of
 from attitude_baselines.datasheet import DataSheet
 from attitude_baselines.evaluation.rollout import fly, rollout, steady_start
-from attitude_baselines.evaluation.statistics import bootstrap, rounded, summarise
-from attitude_baselines.evaluation.tables import Table, with_interval
+from attitude_baselines.evaluation.statistics import mean_of, rounded, summarise
+from attitude_baselines.evaluation.terminal import Table, with_interval
 from attitude_baselines.files import header
 from attitude_baselines.parts import Controller
 from attitude_gym import AttitudeVectorEnv, load_scenario
@@ -87,7 +87,7 @@ def _steady_errors(policy: Controller, seeds: Sequence[int]) -> dict[str, Any]:
         "disturbance_error": disturbance,
         "bias_error": bias,
     }
-    return {key: bootstrap(np.mean, value) for key, value in values.items()}
+    return {key: mean_of(value) for key, value in values.items()}
 
 
 def run_experiment(seeds: Sequence[int], progress: Callable[[float], None]) -> dict[str, Any]:

@@ -1,0 +1,53 @@
+"""Correcting another policy."""
+
+import copy
+import math
+from typing import Any
+
+import numpy as np
+
+from attitude_baselines.agents.stage import Stage, box, checked_actions
+from attitude_baselines.policy import Policy, Stateful, estimate_of
+from attitude_gym import Scenario
+from attitude_gym.jit import Array
+from attitude_gym.observation import action_space, observation_space
+
+
+class Residual(Stage):
+    """Appends the base's action to the observation, and mixes the agent's action into it."""
+
+    def __init__(self, scenario: Scenario, base: Policy, scale: float, gate: bool) -> None:
+        if not 0 <= scale < math.inf:
+            raise ValueError(f"scale must be finite and not negative, got {scale}")
+        if not hasattr(base, "predict"):
+            raise ValueError(f"base must be a policy's name, its folder or an object with predict, got {base!r}")
+        self.base, self.scale, self.gate, raw = base, scale, gate, observation_space(scenario)
+        self.observation_space = box(np.hstack([raw.high, np.ones(3)]), raw)
+        self.action_space = action_space(4 if gate else 3)
+
+    def observe(self, observations: Array, state: Any, starts: Array | None) -> tuple[Array, Any]:
+        memory = state and state[1]
+        if not getattr(self.base, "copies_state", False):
+            memory = copy.deepcopy(memory)
+        return self._joined(observations, *self.base.predict(observations, state=memory, episode_start=starts, deterministic=True))
+
+    def observe_in_place(self, observations: Array, state: Any, starts: Array | None) -> tuple[Array, Any]:
+        if not isinstance(self.base, Stateful):
+            return self.observe(observations, state, starts)
+        return self._joined(observations, *self.base.advance(observations, state and state[1], starts, False))
+
+    def _joined(self, observations: Array, actions: Array, memory: Any) -> tuple[Array, Any]:
+        if np.shape(actions) != (len(observations), 3) or not np.isfinite(actions).all():
+            raise ValueError(f"the base policy must give finite actions of shape {len(observations), 3}")
+        actions = np.minimum(np.maximum(actions, -1), 1)
+        return np.concatenate([observations, actions], axis=1, dtype=np.float32), (actions, memory)
+
+    def act(self, actions: Array, state: Any) -> Array:
+        base: Array = state[0]
+        actions = checked_actions(actions, len(base), self.action_space)
+        if self.gate:
+            base = (1 - np.maximum(actions[:, 3:], 0)) * base
+        return np.minimum(np.maximum(base + self.scale * actions[:, :3], -1), 1)
+
+    def estimate(self, state: Any) -> Array | None:
+        return estimate_of(self.base, state[1])

@@ -1,0 +1,30 @@
+"""The way to Stable-Baselines3, which is imported only when it is asked for."""
+
+from typing import TYPE_CHECKING, Any
+
+import gymnasium
+
+from attitude_baselines.agents.features import EstimatorLike
+from attitude_baselines.envs.wrappers import with_features
+from attitude_baselines.extras import require
+
+if TYPE_CHECKING:
+    from stable_baselines3.common.vec_env import VecEnv
+
+
+def make_sb3_env(
+    env_id: str = "AttitudeTracking-v0",
+    num_envs: int = 64,
+    *,
+    features: bool = True,
+    estimator: EstimatorLike = "bias-fit",
+    **options: Any,
+) -> "VecEnv":
+    """A Stable-Baselines3 `VecEnv` over the native vector env. `options` go to `gym.make_vec`."""
+    if not features and estimator != "bias-fit":
+        raise ValueError("an estimator serves only features, so it cannot go with features=False")
+    require("train")
+    from attitude_baselines.envs.sb3 import SB3VecEnv
+
+    env = gymnasium.make_vec(env_id, num_envs, autoreset_mode=gymnasium.vector.AutoresetMode.SAME_STEP, **options)
+    return SB3VecEnv(with_features(env, estimator) if features else env)

@@ -1,0 +1,39 @@
+"""What the laws share: the errors that a new action can still change, and the torque for an acceleration."""
+
+from typing import Any, NamedTuple
+
+from attitude_baselines.actuator import gyroscopic, look_ahead, vehicle_constants
+from attitude_baselines.datasheet import DataSheet
+from attitude_baselines.geometry import geometry_constants, tracking
+from attitude_gym.algebra import Vec, cross, mat, times, vec
+from attitude_gym.jit import Array, Record
+from attitude_gym.rotations import Quat, quat
+
+
+class Errors(NamedTuple):
+    offset_now: Quat
+    """R_dᵀ R."""
+    offset: Quat
+    """The same once the actuator answers."""
+    rate_error: Vec
+    steady_torque: Vec
+    """What keeps the rate error as it is, with no disturbance."""
+
+
+def law_constants(sheet: DataSheet) -> dict[str, Any]:
+    return geometry_constants(sheet.directions) | vehicle_constants(sheet)
+
+
+def errors_ahead(constants: Record, observation: Array, memory: Record, estimate: Record, disturbance: Vec) -> Errors:
+    """`memory` must have seen this observation's action."""
+    now, target_rate, target_acceleration = tracking(constants, quat(estimate.quaternion), observation)
+    target = target_rate, target_acceleration
+    offset, rate = look_ahead(constants, memory, now, vec(estimate.rate), disturbance, target)
+    steady = mat(constants.inertia) @ (target_acceleration - cross(rate, target_rate)) - gyroscopic(constants, rate)
+    return Errors(now, offset, rate - target_rate, steady)
+
+
+def command(constants: Record, errors: Errors, acceleration: Vec, disturbance: Vec) -> Vec:
+    """The torque to ask for, so that the rate error changes at `acceleration`."""
+    torque = errors.steady_torque + mat(constants.inertia) @ acceleration - disturbance
+    return times(vec(constants.command_per_torque), torque)

@@ -1,0 +1,111 @@
+"""Training the learned estimator: record flights, fit both networks, and leave a checkpoint to resume from."""
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from attitude_baselines.catalog import estimator_design
+from attitude_baselines.datasheet import told_sheet
+from attitude_baselines.estimators.learned_inputs import signal_sizes
+from attitude_baselines.estimators.learned_network import LearnedShape
+from attitude_baselines.estimators.learned_store import LearnedSpec, StoredEstimator, write_estimator
+from attitude_baselines.files import replacing, write_json
+from attitude_baselines.learning.estimator_data import flight_steps, record_flights
+from attitude_baselines.learning.estimator_fit import Batch, Optimiser, WholeEpisodes
+from attitude_baselines.learning.estimator_run import RECORD_FILE, EstimatorSettings, open_estimator_run
+from attitude_baselines.learning.run import locked
+from attitude_baselines.seeds import training_seeds
+from attitude_gym import load_scenario
+from attitude_gym.jit import Array
+
+CHECKPOINT = "checkpoint.pt"
+_BATCH = 16  # episodes
+_MOST_STEPS = 60_000_000  # of all flights together
+_SECONDS = 18 * 60  # after which the schedule has ended, however few updates it has had
+_CHECKPOINT_SECONDS = 15.0
+_RATE = 0.02
+_FAST_EVERY = 3  # updates: the small network needs fewer
+
+
+def _batch(table: dict[str, Array], generator: np.random.Generator, size: int) -> Batch:
+    episodes = generator.integers(len(table["alive"]), size=size)
+    return {key: torch.from_numpy(values[episodes]).movedim(0, -1).contiguous() for key, values in table.items()}
+
+
+def train_estimator(
+    settings: EstimatorSettings, folder: Path, resume: bool, progress: Callable[[float, str], None]
+) -> dict[str, Any]:
+    """Returns the run's record. `progress` is told the share that is done, and a word on how it is going."""
+    scenario = load_scenario(settings.scenario)
+    sheet = told_sheet(settings.told, scenario)
+    shape, weights = LearnedShape(), signal_sizes(sheet)
+    if settings.start:
+        start = estimator_design(settings.start)
+        if not start.weights:
+            raise ValueError("--start takes `learned` or an estimator's folder")
+        start.build(sheet)
+        shape, weights = LearnedShape(**start.gains), start.weights
+    with locked(folder):
+        record = open_estimator_run(folder, settings, scenario, resume)
+        if record["finished"]:
+            return record
+        torch.set_num_threads(1)
+        torch.manual_seed(settings.seed)
+        began = time.process_time()
+        episodes = min(settings.episodes, max(_MOST_STEPS // flight_steps(scenario, sheet), _BATCH))
+        seeds = training_seeds(settings.seed, episodes)
+        flights = record_flights(scenario, sheet, seeds, lambda done: progress(0, f"recording flights, {done:.0%}"))
+        fast_batch = max(round(_BATCH / sheet.slowness), 2)
+
+        net, generator = WholeEpisodes(sheet, shape, weights), np.random.default_rng(0)
+        net.slow_loss(_batch(flights.blocks, generator, 1)), net.fast_loss(_batch(flights.steps, generator, 1))
+        is_fast = {name: name.startswith(("fast", "rate", "disturbance")) for name in sorted(net.parameters)}
+        slow, fast = (Optimiser([net.parameters[name] for name in is_fast if is_fast[name] == kind]) for kind in (False, True))
+        update, spent = _restore(folder, net, slow, fast)
+        began, saved, error = began - spent, time.monotonic(), 0.0
+
+        while (done := max(update / settings.updates, (time.process_time() - began) / _SECONDS)) < 1:
+            generator = np.random.default_rng([settings.seed, update])
+            rate = _RATE * min(done / 0.03 + 0.02, (1 - done) / 0.97) * (0.5 if settings.start else 1)
+            batch = _batch(flights.blocks, generator, _BATCH)
+            slow.step(net.slow_loss(batch), rate)
+            if update % _FAST_EVERY == 0:
+                fast.step(net.fast_loss(_batch(flights.steps, generator, fast_batch)), rate)
+            if update % 100 == 0:
+                error = float(np.degrees(net.slow_errors(batch)[0].detach().mean().item()))
+            update += 1
+            progress(done, f"attitude error {error:.2f}°")
+            if time.monotonic() - saved > _CHECKPOINT_SECONDS:
+                saved = time.monotonic()
+                _save(folder, net, [slow, fast], update, time.process_time() - began)
+
+        write_estimator(folder, StoredEstimator(LearnedSpec(shape=shape, trained_on=scenario), net.weights()))
+        record |= {"updates": update, "seconds": round(time.process_time() - began, 1), "finished": True}
+        write_json(folder / RECORD_FILE, record)
+        (folder / CHECKPOINT).unlink(missing_ok=True)
+    return record
+
+
+def _save(folder: Path, net: WholeEpisodes, optimisers: list[Optimiser], update: int, seconds: float) -> None:
+    states = [(optimiser.adam.state_dict(), optimiser.momenta) for optimiser in optimisers]
+    with replacing(folder / CHECKPOINT) as path, path.open("wb") as file:
+        torch.save((net.parameters, states, update, seconds), file)
+
+
+def _restore(folder: Path, net: WholeEpisodes, *optimisers: Optimiser) -> tuple[int, float]:
+    """How many updates and seconds the checkpoint has behind it."""
+    if not (folder / CHECKPOINT).exists():
+        return 0, 0.0
+    try:
+        parameters, states, update, seconds = torch.load(folder / CHECKPOINT, weights_only=True)
+        for name, value in net.parameters.items():
+            value.detach().copy_(parameters[name].detach())
+        for optimiser, (adam, optimiser.momenta) in zip(optimisers, states, strict=True):
+            optimiser.adam.load_state_dict(adam)
+    except Exception as error:  # torch's reader raises many kinds
+        raise ValueError(f"{folder}: damaged checkpoint ({error}); delete {CHECKPOINT} to start over") from None
+    return update, seconds

@@ -1,0 +1,43 @@
+"""Weights on disk: safetensors with a checksum, which open without pickle."""
+
+import hashlib
+from pathlib import Path
+from typing import TypeAlias
+
+import numpy as np
+import safetensors.numpy
+from safetensors import SafetensorError
+
+from attitude_baselines.files import write_bytes
+from attitude_gym.jit import Array
+
+Weights: TypeAlias = dict[str, Array]
+_CHECKSUM = "sha256"  # a tensor, so that weights and checksum are replaced in one atomic write
+
+
+def _checksum(weights: Weights) -> Array:
+    digest = hashlib.sha256(b"".join(key.encode() + weights[key].tobytes() for key in sorted(weights)))
+    return np.frombuffer(digest.digest(), np.uint8)
+
+
+def write_weights(path: Path, weights: Weights) -> None:
+    write_bytes(path, safetensors.numpy.save(weights | {_CHECKSUM: _checksum(weights)}))
+
+
+def read_weights(path: Path) -> Weights:
+    try:
+        weights = safetensors.numpy.load(path.read_bytes())
+    except (SafetensorError, KeyError) as error:
+        raise ValueError(f"{path}: damaged ({error})") from None
+    if not np.array_equal(weights.pop(_CHECKSUM, np.zeros(0)), _checksum(weights)):
+        raise ValueError(f"{path}: damaged, the weights do not match their checksum")
+    return weights
+
+
+def nested(part: str, weights: Weights) -> Weights:
+    return {f"{part}.{key}": value for key, value in weights.items()}
+
+
+def under(part: str, weights: Weights) -> Weights:
+    """The inverse of `nested`."""
+    return {key.removeprefix(f"{part}."): value for key, value in weights.items() if key.startswith(f"{part}.")}
