@@ -16,7 +16,7 @@ from attitude_gym.scenario import Scenario
 from attitude_gym.scenario_file import ScenarioLike, load_scenario
 from attitude_gym.simulator import Simulator, seed_bits
 from attitude_gym.snapshot import EnvState
-from attitude_gym.specs import ScenarioLength, limit_given_to_make, with_plain_arguments
+from attitude_gym.specs import limit_given_to_make, with_length, with_plain_arguments
 from attitude_gym.threads import new_tally
 
 if TYPE_CHECKING:
@@ -86,13 +86,11 @@ class AttitudeEnv(gym.Env[Array, Array]):
 
     @spec.setter
     def spec(self, spec: EnvSpec | None) -> None:
-        if (limit := limit_given_to_make()) is not None:
+        if (limit := limit_given_to_make()) is not None and self.simulator.max_episode_steps in (None, -1):
             self.simulator.limit_episodes(limit)
-        if spec is not None:
-            limit = self.simulator.max_episode_steps
-            spec = with_plain_arguments(spec)
-            spec.max_episode_steps = ScenarioLength(self.scenario.steps) if limit is None else limit
-        self._spec = spec
+        self._spec = spec and with_length(
+            with_plain_arguments(spec), self.simulator.max_episode_steps, self.scenario
+        )
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None

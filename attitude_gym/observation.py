@@ -144,7 +144,9 @@ def check_spaces_hold(first: Scenario, other: Scenario) -> None:
         names = ("gyro", "vectors", "targets", "desired_rate", "desired_acceleration")
         if not beyond.any():
             return
-        cause = "it passes the bounds of " + ", ".join(name for name in names if beyond[getattr(layout, name)].any())
+        cause = "it passes the bounds of " + ", ".join(
+            name for name in names if beyond[getattr(layout, name)].any()
+        )
     raise ValueError(
         f"the observation space cannot hold the scenario {other.name}: {cause}. Make the env with the "
         "widest scenario, then set the others"

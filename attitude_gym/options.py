@@ -21,7 +21,9 @@ def reset_mask(options: dict[str, Any] | None, size: int) -> Array:
     return mask
 
 
-def start_options(options: dict[str, Any] | None, scenario: Scenario, mask: Array, *others: str) -> dict[str, Array]:
+def start_options(
+    options: dict[str, Any] | None, scenario: Scenario, mask: Array, *others: str
+) -> dict[str, Array]:
     """The start that `options` asks for, with a row for each slot in `mask`. `others` are known keys too."""
     if unknown := [key for key in options or () if key not in (*_SIZES, *others)]:
         known = ", ".join((*_SIZES, *others))

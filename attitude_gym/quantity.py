@@ -54,7 +54,9 @@ def _per_axis(value: Any) -> tuple[float, ...]:
     return numbers(value, 3) if isinstance(value, list | tuple | np.ndarray) else (number(value),) * 3
 
 
-def _parser(per_axis: bool | None, least: float = -math.inf, most: float = math.inf, positive: bool = False) -> Any:
+def _parser(
+    per_axis: bool | None, least: float = -math.inf, most: float = math.inf, positive: bool = False
+) -> Any:
     """With None for `per_axis`, it is as written: one draw for all axes, or one for each."""
 
     def parse(value: Any) -> Quantity:
@@ -63,7 +65,9 @@ def _parser(per_axis: bool | None, least: float = -math.inf, most: float = math.
         if isinstance(value, dict) and set(value) != {"min", "max"}:
             raise ValueError(f"a range has the keys min and max, got {', '.join(map(str, value)) or 'none'}")
         ends = (value["min"], value["max"]) if isinstance(value, dict) else (value, value)
-        listed = any(isinstance(end, list | tuple | np.ndarray) for end in ends) if per_axis is None else per_axis
+        listed = (
+            any(isinstance(end, list | tuple | np.ndarray) for end in ends) if per_axis is None else per_axis
+        )
         low, high = (_per_axis(end) if listed else number(end) for end in ends)
         if np.any(np.greater(low, high)):
             raise ValueError(f"min {low} is above max {high}")

@@ -88,7 +88,8 @@ class Body(Section):
             )
         if self.excess:
             warnings.warn(
-                f"body.inertia: the largest moment is {self.excess:.1%} above the sum of the other two, which "
+                f"body.inertia: the largest moment is {self.excess:.1%} above the sum of the "
+                f"other two, which "
                 "no body allows (the triangle inequality); taken as rounded figures of a flat body",
                 stacklevel=1,
             )
@@ -222,7 +223,9 @@ class Reference(Section):
             return 1.01 * float(peaks(self.legs)[0].max())
         if self.kind == "slews":
             return 2 * self.slew_angle.peak / float(np.min(self.slew_time.low))
-        return float(np.max(2 * self.amplitude.peaks / self.frequency.low)) if self.kind == "sinusoid" else 0.0
+        return (
+            float(np.max(2 * self.amplitude.peaks / self.frequency.low)) if self.kind == "sinusoid" else 0.0
+        )
 
     @property
     def peak_acceleration(self) -> float:
@@ -293,7 +296,9 @@ class Scenario(Section):
         body = self.body
         lightest = float(np.min(body.inertia.low))
         # Quadratic drag limits the rate to that at which it equals the torque.
-        pushed = math.sqrt(body.quadratic_drag.peak * (self.actuator.torque_limit.peak + self.disturbance.torque.peak))
+        pushed = math.sqrt(
+            body.quadratic_drag.peak * (self.actuator.torque_limit.peak + self.disturbance.torque.peak)
+        )
         damping = body.drag.peak + 2 * max(pushed, body.quadratic_drag.peak * self.start.rate.peak)
         spring = body.righting_force.peak * float(np.linalg.norm(body.righting_offset.peaks))
         return substeps(self.dt, damping / lightest + math.sqrt(spring / lightest))

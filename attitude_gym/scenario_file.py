@@ -16,12 +16,24 @@ from attitude_gym.text import detect_encoding, nearest
 
 ScenarioLike: TypeAlias = str | os.PathLike[str] | Scenario | dict[str, Any]
 
-SCENARIOS = ("paper", "random", "colored-noise", "gusts", "laggy", "dropouts", "cubesat", "uncalibrated", "crazyflie", "rov")
+SCENARIOS = (
+    "paper",
+    "random",
+    "colored-noise",
+    "gusts",
+    "laggy",
+    "dropouts",
+    "cubesat",
+    "uncalibrated",
+    "crazyflie",
+    "rov",
+)
 """The names of the built-in scenarios."""
 MAX_FILE_BYTES = 1 << 20
 MAX_NESTING = 16  # of dotted keys, of brackets and of files that extend each other
 _STRINGS_AND_COMMENTS = re.compile(
-    r"""\"\"\"(?:\\.|.)*?(?:"{3,5}|\Z)|'''.*?(?:'{3,5}|\Z)|"(?:\\.|[^"\n])*+"?|'[^'\n]*+'?|#[^\n]*+""", re.DOTALL
+    r"""\"\"\"(?:\\.|.)*?(?:"{3,5}|\Z)|'''.*?(?:'{3,5}|\Z)|"(?:\\.|[^"\n])*+"?|'[^'\n]*+'?|#[^\n]*+""",
+    re.DOTALL,
 )
 _LONG_KEY = re.compile(rf"(?:\.[ \t]*+[\w-]++[ \t]*+){{{MAX_NESTING}}}")
 
@@ -72,7 +84,8 @@ def _parent(path: Path, parent: Any, children: tuple[Path, ...]) -> Scenario:
         return _built_in(parent)
     if not isinstance(parent, str) or not (file := path.parent / parent).is_file():
         raise ScenarioError(
-            f"{path}: extends: {parent!r} is no file, seen from this one, and not one of {', '.join(SCENARIOS)}"
+            f"{path}: extends: {parent!r} is no file, seen from this one, and not one of "
+            f"{', '.join(SCENARIOS)}"
         )
     children = (*children, path.resolve())
     if file.resolve() in children:

@@ -98,11 +98,15 @@ class Simulator:
                 sized_kernel(run, sensors.dtype),
                 world.config,
                 tuple(state),
-                tuple(Effects(self.effects, sensor_effects, self._queues, world.legs)) if world.has_effects else None,
+                tuple(Effects(self.effects, sensor_effects, self._queues, world.legs))
+                if world.has_effects
+                else None,
             )
             for world in self._worlds
         }
-        self._numbers = [records.view(np.float64).reshape(len(records), -1) for records in self._records()[:4]]
+        self._numbers = [
+            records.view(np.float64).reshape(len(records), -1) for records in self._records()[:4]
+        ]
 
     def _records(self) -> tuple[Array, ...]:
         return self.bodies, self.effects, self.sensors, self._sensor_effects, self._streams, self._queues
@@ -218,7 +222,9 @@ class Simulator:
         names = np.array([id(scenario) for scenario in state.scenarios])
         worlds: dict[World, Array] = {}
         for name, slot in zip(*np.unique(names, return_index=True), strict=True):
-            worlds.setdefault(self._world_of(state.scenarios[slot]), np.zeros(size, bool))[names == name] = True
+            worlds.setdefault(self._world_of(state.scenarios[slot]), np.zeros(size, bool))[names == name] = (
+                True
+            )
         for own, saved in zip(self._records(), records, strict=False):
             own[:] = saved
         self._worlds, self._queues = worlds, np.array(queues, float, order="C")

@@ -29,7 +29,9 @@ class EnvState:
     def spread(self, size: int) -> "EnvState":
         """A copy for `size` slots: this state of as many, or this state of one in each."""
         if len(self) not in (1, size):
-            raise ValueError(f"the state is of {len(self)} envs, and fits neither one nor all {size}; take state[k]")
+            raise ValueError(
+                f"the state is of {len(self)} envs, and fits neither one nor all {size}; take state[k]"
+            )
         return copy.deepcopy(self) if len(self) == size else self._of(np.zeros(size, int))
 
     def _of(self, slots: Array) -> "EnvState":
@@ -40,7 +42,9 @@ class EnvState:
                 return part[slots]
             if part is None:
                 return None
-            raise ValueError("a policy's state can be copied between slots only if it is arrays with a row for each")
+            raise ValueError(
+                "a policy's state can be copied between slots only if it is arrays with a row for each"
+            )
 
         scenarios = tuple(self.scenarios[slot] for slot in slots)
         return EnvState(scenarios, rows(self.records), self.ended[slots], rows(self.stages))

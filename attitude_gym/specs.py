@@ -24,6 +24,13 @@ def with_plain_arguments(spec: EnvSpec) -> EnvSpec:
     return replace(spec, kwargs={key: plain(value) for key, value in spec.kwargs.items()})
 
 
+def with_length(spec: EnvSpec, limit: int | None, scenario: Scenario) -> EnvSpec:
+    """A spec has no word for no limit, so −1 goes among the env's own arguments."""
+    if limit == -1:
+        return replace(spec, max_episode_steps=None, kwargs=spec.kwargs | {"max_episode_steps": -1})
+    return replace(spec, max_episode_steps=limit or ScenarioLength(scenario.steps))
+
+
 def limit_given_to_make() -> int | None:
     """The `max_episode_steps` of the `gym.make` call that is setting an env's spec, if one is.
 

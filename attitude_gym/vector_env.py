@@ -59,7 +59,9 @@ class AttitudeVectorEnv(VectorEnv[Array, Array, Array]):
         ]
         self._started, self._privileged = False, privileged
         self._ended, self._everyone = np.zeros(self.num_envs, bool), np.ones(self.num_envs, bool)
-        self.simulator.seed(self.simulator.slots, np.random.default_rng().integers(2**64, size=num_envs, dtype="u8"))
+        self.simulator.seed(
+            self.simulator.slots, np.random.default_rng().integers(2**64, size=num_envs, dtype="u8")
+        )
 
     @property
     def scenario(self) -> Scenario:
@@ -139,7 +141,7 @@ class AttitudeVectorEnv(VectorEnv[Array, Array, Array]):
         return self.simulator.save(self._ended)
 
     def set_state(self, state: EnvState) -> Array:
-        """Go on exactly from a saved state; one of a single env goes into every slot. Returns the observations."""
+        """Go on exactly from a saved state, and give its observations. One env's goes into every slot."""
         report = self.simulator.new_report()
         ended = self.simulator.restore(state, report)
         self._started, self._ended = True, ended & (self.autoreset_mode is not AutoresetMode.SAME_STEP)

@@ -44,7 +44,8 @@ class World:
             "slews": reference.kind == "slews",
             "changing_disturbance": _any_on(scenario.disturbance, "sine_amplitude", "gust"),
             "passive": _any_on(body, "drag", "quadratic_drag", "righting_force"),
-            "actuator_effects": _any_on(actuator, "lag", "delay", "momentum_limit") or np.min(actuator.effectiveness.low) < 1,
+            "actuator_effects": _any_on(actuator, "lag", "delay", "momentum_limit")
+            or np.min(actuator.effectiveness.low) < 1,
         }
         self.vehicle_effects = any(switches.values())
         sensor_effects = any(_any_on(sensor, *_SENSOR_EFFECTS) for sensor in scenario.sensors)

@@ -6,7 +6,6 @@ from typing import Any, Literal
 
 import torch
 import tyro
-from attitude_baselines.learning.episodes import StaggeredEnv
 from gymnasium.vector import AutoresetMode
 from sb3_contrib import RecurrentPPO
 from stable_baselines3 import PPO
@@ -14,6 +13,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecFrameStack, VecNormalize
 
 from attitude_baselines.envs.sb3 import SB3VecEnv
 from attitude_baselines.files import header, write_json
+from attitude_baselines.learning.episodes import StaggeredEnv
 from attitude_gym import load_scenario
 
 FRAMES = 8

@@ -1,4 +1,6 @@
 import json
+import os
+import re
 import subprocess
 import sys
 import tracemalloc
@@ -11,8 +13,9 @@ from helpers import ROOT, calm
 from scipy import stats
 
 from attitude_baselines import POLICIES, compare, extras, load_policy
+from attitude_baselines.evaluation.results import difference, level_with_the_best, read_results
 from attitude_baselines.evaluation.rollout import rollout
-from attitude_baselines.evaluation.statistics import bootstrap, paired
+from attitude_baselines.evaluation.statistics import mean_of, median_of, over_seeds, paired, ratio_of
 from attitude_gym import SCENARIOS, load_scenario
 
 QUICK = ["--scenario", "quick.toml", "--episodes", 4]
@@ -80,7 +83,7 @@ def test_memory_does_not_grow_with_the_length_of_episodes():
 
 def test_intervals_match_theory_and_differences_are_paired():
     values = np.random.default_rng(0).normal(5, 1, 400)
-    figure = bootstrap(np.mean, values)
+    figure = mean_of(values)
     np.testing.assert_allclose(
         [figure["low"], figure["high"]],
         stats.norm.interval(0.95, values.mean(), stats.sem(values)),
@@ -147,3 +150,87 @@ def test_scripts_are_the_commands(script):
     assert "--scenario" in subprocess.check_output(
         [sys.executable, ROOT / "scripts" / f"{script}.py", "--help"], text=True
     )
+
+
+@pytest.mark.parametrize("count", [3, 5, 10, 30])
+def test_intervals_cover_with_few_samples(count):
+    generator = np.random.default_rng(0)
+
+    def coverage(method, draw, truth):
+        figures = [method(samples) for samples in draw((1500, count))]
+        return np.mean([figure["low"] <= truth <= figure["high"] for figure in figures])
+
+    def skewed(size):
+        return generator.lognormal(0, 0.4, size)  # about as skewed as an episode's mean error
+
+    assert 0.935 < coverage(over_seeds, generator.standard_normal, 0) < 0.965
+    assert 0.935 < coverage(mean_of, generator.standard_normal, 0) < 0.98
+    assert coverage(mean_of, skewed, np.exp(0.08)) > 0.93
+    assert coverage(lambda other: ratio_of(2 * other * skewed(count), other), skewed, 2 * np.exp(0.08)) > 0.91
+    assert coverage(median_of, skewed, 1) > 0.94 if count > 5 else median_of(skewed(count))["low"] is None
+
+
+def test_the_grid_pairs_differences_by_episode_and_sets_truth_apart(cli):
+    printed = cli("grid", *QUICK, "--out", "grid.json")
+    assert "(truth)" in printed and "best of 5 seeds" in printed and Path("grid.png").stat().st_size > 10_000
+    assert max(map(len, printed.splitlines())) <= 80
+    results, scenario = read_results(Path("grid.json")), load_scenario("quick.toml")
+    first, second = (
+        np.degrees(rollout(load_policy(name, scenario), scenario, range(4)).metrics["mean_error"])
+        for name in ("mahony+pid", "mekf+pid")
+    )
+    gap, expected = (
+        difference(results, "quick", "mahony+pid", "mekf+pid"),
+        stats.ttest_rel(first, second).confidence_interval(),
+    )
+    assert gap["value"] == pytest.approx(np.mean(first - second), rel=1e-4)
+    assert gap["low"] <= expected.low + 1e-4 and gap["high"] >= expected.high - 1e-4
+    assert not any(name.startswith("truth") for name in level_with_the_best(results, "quick"))
+
+
+def test_no_row_wins_over_one_that_it_does_not_beat(cli):
+    assert "No winner" in cli("compare", "mekf", "twin=mekf+computed-torque", *QUICK)
+    assert "mekf beats every other" in cli(
+        "compare", "mekf", "nn-filter", "--scenario", "quick.toml", "--episodes", 20
+    )
+
+
+@pytest.mark.parametrize("columns", [40, 80])
+def test_tables_fit_the_terminal_and_cut_no_figure(cli, monkeypatch, columns):
+    cli(
+        "compare",
+        "nn-filter-printed",
+        "ppo",
+        f"{'long' * 30}=mahony+computed-torque",
+        *QUICK,
+        "--out",
+        "r.json",
+    )
+    printed = {}
+    for width in (columns, 1000):
+        monkeypatch.setenv("COLUMNS", str(width))
+        printed[width] = cli("compare", "--load", "r.json", "--details")
+    assert max(map(len, printed[columns].splitlines())) <= columns
+    narrow, wide = (
+        sorted(re.findall(r"[-+]?[\d.]+ ±[\d.]+", text.split("beats")[0].split("No winner")[0]))
+        for text in printed.values()
+    )
+    assert narrow == wide and len(wide) > 20
+
+
+def test_commands_work_where_output_is_not_utf8():
+    for arguments in (["compare", "дрон=mahony", *map(str, QUICK)], ["replay", "--help"]):
+        command = [sys.executable, "-m", "attitude_baselines", *arguments]
+        printed = subprocess.check_output(command, env=os.environ | {"PYTHONIOENCODING": "ascii"}).decode(
+            "ascii"
+        )
+        assert "--gyro-axes" in printed or (" +-" in printed and max(map(len, printed.splitlines())) <= 80)
+
+
+def test_a_users_estimate_and_actions_are_checked():
+    short, policy = load_scenario("random", duration=0.05), Constant([0, 0, 0])
+    policy.estimate = lambda state: np.array([([1, 0, 0, 0],)], [("quaternion", float, 4)])
+    with pytest.raises(ValueError, match="estimate must be 50 rows of 4"):
+        compare({"mine": policy}, short, episodes=50)
+    with pytest.raises(ValueError, match="actions must be 50 rows of 3"):
+        compare({"mine": Constant([0, 0])}, short, episodes=50)

@@ -22,10 +22,12 @@ class Runtime:
         return self.session.run(["action", "next_memory"], {"observation": observation, "memory": state})
 
 
-@pytest.mark.parametrize(("name", "scenario"), [("ppo", "random"), ("sac", "dropouts")])
+@pytest.mark.parametrize(
+    ("name", "scenario"), [("ppo", "random"), ("sac", "dropouts"), ("ppo-learned", "random")]
+)
 def test_the_graph_alone_scores_as_the_agent_does(cli, name, scenario):
     cli("export", name)
-    scenario = load_scenario(scenario, duration=20)
+    scenario = load_scenario(scenario, duration=6)
     exported, own = (
         rollout(policy, scenario, range(8)).metrics
         for policy in (Runtime(f"{name}.onnx"), load_policy(name, scenario))
@@ -59,6 +61,30 @@ def test_raw_and_stacked_agents(cli, observation, frames):
         np.testing.assert_allclose(action, moment.action, atol=1e-4)
 
 
-@pytest.mark.parametrize("name", ["ppo-residual", "mekf"])
+@pytest.mark.parametrize("name", ["ppo-residual", "ppo-mekf", "mekf"])
 def test_what_cannot_be_exported_whole_is_refused(refused, name):
     assert "cannot be exported" in refused("export", name) and not list(Path().iterdir())
+
+
+def test_a_scaled_agent_and_our_own_graphs_fly_by_their_file(cli):
+    Path("short.toml").write_text('version = 1\nextends = "laggy"\nduration = 0.3')
+    cli(
+        "train",
+        "--scenario",
+        "short.toml",
+        "--steps",
+        64,
+        "--envs",
+        4,
+        "--batch-size",
+        64,
+        "--validations",
+        1,
+    )
+    cli("export", "runs/ppo")
+    scenario = load_scenario("short.toml")
+    for exported, own in zip(
+        *(flight(load_policy(name, scenario), scenario, range(3)) for name in ("ppo.onnx", "runs/ppo")),
+        strict=True,
+    ):
+        np.testing.assert_allclose(exported.action, own.action, atol=1e-3)

@@ -8,6 +8,9 @@ import pytest
 from helpers import ROOT, rotation
 from scipy.spatial.transform import Rotation
 
+from attitude_baselines.estimators.inertial_mekf import InertialMEKF
+from attitude_baselines.hardware.checks import check
+from attitude_baselines.hardware.log import LogFormat
 from attitude_baselines.hardware.reading import read_log
 from attitude_baselines.hardware.replay import ESTIMATORS, replay, rmse_deg
 from attitude_gym import load_scenario
@@ -68,8 +71,27 @@ def test_estimators_start_again_after_a_long_gap():
 
 
 @pytest.mark.skipif(not BROAD, reason="set BROAD_FOLDER to a folder of BROAD's .mat files")
-def test_mekf_on_broad():
-    assert np.mean([rmse_deg(log, replay(log, "mekf")) for log in map(read_log, BROAD)]) <= 3.5
+def test_mekf_is_as_good_as_vqf_on_broad_and_undisturbed_trials_raise_no_alarm():
+    logs = {path.name: read_log(path) for path in BROAD}
+    ours, theirs = (
+        np.mean([rmse_deg(log, replay(log, name)) for log in logs.values()]) for name in ("mekf", "vqf")
+    )
+    assert ours <= 1.1 * theirs
+    assert [
+        check(log, LogFormat())
+        for name, log in logs.items()
+        if "undisturbed" in name and check(log, LogFormat())
+    ] == []
+
+
+def test_mekf_finds_a_gyros_scale_errors_and_a_late_magnetometer():
+    log = write_log(still=5)
+    log = replace(log, gyro=log.gyro * [1.006, 0.995, 1.004], mag=np.roll(log.mag, 3, axis=0))
+    mekf = InertialMEKF(np.array([[0, 0, 9.81], FIELD]), log.period)
+    memory = mekf.memory(1)
+    mekf.run(log.gyro, np.stack([log.acc, log.mag], axis=1), np.diff(log.time, prepend=-0.005), memory)
+    np.testing.assert_allclose(np.diag(memory["scale"][0]), [0.006, -0.005, 0.004], atol=0.002)
+    assert 0 < memory["delay"][0] < 0.02
 
 
 def test_fit_imu_recovers_a_simulated_sensor(cli):

@@ -94,7 +94,7 @@ UNITS = {"gyro_unit": "rad/s", "acc_unit": "m/s2", "time_unit": "s"}
         (table([names(acc="acc {}")]), "--acc-unit", {"acc_unit": "m/s2"}),
         (table([names(time="time")]), "--time-unit", {"time_unit": "s"}),
         (table([names()[1:]], DATA[:, 1:]), "--rate", {"rate": 100}),
-        (table().replace("\n0.", "\n2024-01-01 10:00:00."), "--rate", {"rate": 100}),
+        (table().replace("\n0.", "\nday 0."), "--rate", {"rate": 100}),
         (table([]), "--columns", {"columns": SHORT_NAMES, **UNITS}),
         (table([list("abcdefghij")]), "--columns", {"columns": SHORT_NAMES, **UNITS}),
         (table(separator=";", mark=",").replace("\n0,01;", "\n0.01;"), "--decimal", {"decimal": "comma"}),

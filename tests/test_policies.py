@@ -1,19 +1,28 @@
 """What holds for every policy."""
 
 import copy
+import dataclasses
+import gc
+import types
 import warnings
 
+import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import THREE_VECTORS, assert_same, calm, flight
+from helpers import ROOT, THREE_VECTORS, assert_same, calm, flight
 
-from attitude_baselines import POLICIES, DataSheet, OtherVehicleWarning, load_policy
+from attitude_baselines import POLICIES, DataSheet, OtherVehicleWarning, load_policy, with_features
+from attitude_baselines.datasheet import SensorSheet
 from attitude_baselines.evaluation.rollout import rollout
-from attitude_gym import AttitudeEnv, load_scenario
+from attitude_baselines.evaluation.truth import bound, load_entrant
+from attitude_baselines.learning.settings import Settings
+from attitude_baselines.loading import PAIRS
+from attitude_gym import AttitudeEnv, Scenario, load_scenario
+from attitude_gym.simulator import Simulator
 
 SHORT = load_scenario("random", duration=1)
 WORKING = ["nn-filter", "nn-filter-tuned", "mahony", "mekf"]
-every_policy = pytest.mark.parametrize("name", POLICIES)
+every_policy = pytest.mark.parametrize("name", [*POLICIES, "bias-fit+pid", "learned+computed-torque"])
 
 
 @every_policy
@@ -56,9 +65,83 @@ def test_a_wrong_observation_is_refused(name):
         load_policy(name, "paper").predict(np.zeros(27))
 
 
-def test_the_data_sheet_hides_the_values_of_biases_and_disturbances():
-    flipped = load_scenario("paper", gyro={"bias": [-0.03, 0, 0]}, disturbance={"torque": 0})
-    assert repr(DataSheet.of(flipped)) == repr(DataSheet.of("paper"))
+def test_nothing_of_a_scenario_but_its_data_sheet_reaches_a_policy():
+    hidden = {
+        "gyro": {"bias": [-0.03, 0, 0], "scale_error": 0.1, "dropout_probability": 0.1},
+        "disturbance": {"torque": 0},
+        "actuator": {"effectiveness": 0.3, "fault_time": 5},
+        "reference": {"kind": "slews"},
+        "start": {"rate": 1},
+    }
+    other, moments = load_scenario("paper", **hidden), flight(load_policy("mekf", SHORT), SHORT)
+    assert repr(DataSheet.of(other)) == repr(DataSheet.of("paper"))
+    for name in (*POLICIES, *PAIRS):
+        policies, states = [load_policy(name, scenario) for scenario in ("paper", other)], [None, None]
+        for moment in moments[:25]:
+            actions, states = zip(
+                *(
+                    policy.predict(moment.observation, state)
+                    for policy, state in zip(policies, states, strict=True)
+                ),
+                strict=True,
+            )
+            assert_same(*actions)
+
+
+def test_the_docs_list_all_that_the_data_sheet_holds():
+    page = (ROOT / "docs/baselines.md").read_text(encoding="utf-8")
+    assert [
+        field.name
+        for kind in (DataSheet, SensorSheet)
+        for field in dataclasses.fields(kind)
+        if f"`{field.name}`" not in page
+    ] == []
+
+
+def reachable(root):
+    """Every object that `root` holds, short of code and modules."""
+    found, pending = {}, [root]
+    while pending:
+        if id(item := pending.pop()) not in found and not isinstance(item, type | types.ModuleType):
+            found[id(item)] = item
+            is_function = isinstance(item, types.FunctionType)
+            pending += (
+                [cell.cell_contents for cell in item.__closure__ or ()]
+                if is_function
+                else gc.get_referents(item)
+            )
+    return found.values()
+
+
+def test_no_policy_but_truth_can_reach_the_state():
+    env = AttitudeEnv(SHORT)
+    env.reset(seed=0)
+    for name in (*POLICIES, *PAIRS):
+        assert not any(
+            isinstance(item, Simulator | AttitudeEnv | Scenario) for item in reachable(load_policy(name, env))
+        )
+    assert any(
+        isinstance(item, Simulator)
+        for item in reachable(bound(load_entrant("truth+pid", SHORT), env.simulator))
+    )
+    for build in (
+        lambda: load_policy("truth+pid", env),
+        lambda: with_features(env, estimator="truth"),
+        lambda: gym.make("AttitudeTrackingResidual-v0", base="truth+pid"),
+        lambda: Settings(base="truth+pid").blueprint(),
+        lambda: Settings(estimator="truth").blueprint(),
+    ):
+        with pytest.raises(ValueError, match="truth reads the simulator"):
+            build()
+
+
+@pytest.mark.parametrize(
+    ("typed", "meant"),
+    [("mekv", "mekf"), ("biasfit+pid", "bias-fit"), ("mekf+computed_torque", "computed-torque")],
+)
+def test_a_mistyped_name_gets_the_nearest(typed, meant):
+    with pytest.raises(ValueError, match=f"did you mean '{meant}'"):
+        load_policy(typed, "random")
 
 
 @pytest.mark.parametrize("name", WORKING)

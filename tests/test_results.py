@@ -4,8 +4,8 @@ import pytest
 from helpers import ROOT
 
 from attitude_baselines import POLICIES, compare
+from attitude_baselines.evaluation.grid import GRID_POLICIES
 from attitude_baselines.evaluation.results import read_results
-from attitude_baselines.loading import SHIPPED
 from attitude_gym import SCENARIOS, Scenario, load_scenario
 
 
@@ -40,9 +40,35 @@ def test_policies_still_score_what_is_published(published):
 
 
 @pytest.mark.parametrize(
-    ("name", "limits"), list(zip(SHIPPED, [(0.75, 0.55), (0.85, 0.75), (1, 1)], strict=True))
+    ("name", "limits"), {"ppo": (0.75, 0.55), "ppo-residual": (0.85, 0.75), "sac": (1, 1)}.items()
 )
 def test_agents_beat_the_reference(published, name, limits):
     for scenario, limit in zip(("random", "paper"), limits, strict=True):
         row = row_of(published, name, scenario)
         assert row["versus_reference"]["mean_error_ratio"]["value"] <= limit and row["failures"]["count"] == 0
+
+
+def metric(results, policy, scenario, name="mean_error_deg"):
+    row = row_of(results, policy, scenario)
+    assert row["failures"]["count"] == 0, (policy, scenario)
+    return row["metrics"][name]["value"]
+
+
+def test_the_learned_stack_tracks_and_ppo_mekf_flies_every_scenario(published):
+    assert (
+        metric(published, "ppo-learned", "random") <= 1.7 and metric(published, "ppo-learned", "paper") <= 2.6
+    )
+    assert metric(published, "ppo-learned", "random", "steady_rms_deg") <= 1.15
+    assert metric(published, "ppo-learned", "random", "estimation_rms_deg") <= 0.9
+    for name in SCENARIOS:
+        assert metric(published, "ppo-mekf", name) <= (1.05 if name == "random" else 1.5) * metric(
+            published, "mekf", name
+        )
+
+
+def test_every_pair_scores_about_what_the_grid_says():
+    grid = read_results(ROOT / "baselines/results/grid.json")
+    for row in compare([name for name in GRID_POLICIES if "+" in name], "random", 40)["rows"]:
+        figure, stated = row["metrics"]["mean_error_deg"], metric(grid, row["policy"], "random")
+        assert abs(figure["value"] - stated) < figure["high"] - figure["low"] and stated < 3.5
+    assert metric(grid, "bias-fit+computed-torque", "random") <= 1.35

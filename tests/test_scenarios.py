@@ -72,7 +72,7 @@ def test_a_windows_file_reads_like_a_clean_one(encoding):
         (HEAD + "dt = nan", "dt: must be finite"),
         (HEAD + "dt = 0", "dt: .* greater than"),
         (HEAD + "duration = 1e8", "duration: .* 10,000,000"),
-        (HEAD + "[actuator]\ndelay = 1", "actuator.delay: the limit is 32"),
+        (HEAD + "[actuator]\ndelay = 11", "actuator.delay: the limit is 1000"),
         (HEAD + '[reference]\nkind = "spin"', "reference.kind: .* 'slews'"),
         (HEAD + "[start]\nattitude = [1, 1, 0, 0]", "start.attitude: a quaternion has length 1"),
         (

@@ -1,18 +1,27 @@
 """What a release has written keeps opening, and its env ids keep their episodes. Never regenerate stored/."""
 
+import importlib
 import json
+import shutil
+import warnings
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import pytest
 from helpers import ROOT
 
-from attitude_baselines import compare
+from attitude_baselines import compare, load_policy
+from attitude_baselines.agents.run_record import read_run
 from attitude_baselines.evaluation.results import read_results
-from attitude_baselines.learning.run import read_run, saved_settings
+from attitude_baselines.learning.run import saved_settings
 from attitude_gym import SCENARIOS
 
 STORED = ROOT / "tests/stored"
+
+
+def stored(name):
+    return json.loads((STORED / name).read_text())
 
 
 def fingerprint(scenario):
@@ -25,7 +34,7 @@ def fingerprint(scenario):
 
 @pytest.mark.parametrize("scenario", SCENARIOS)
 def test_v0_episodes_are_unchanged(scenario):
-    expected = json.loads((STORED / "episodes.json").read_text())[scenario]
+    expected = (stored("episodes.json") | stored("0.2/episodes.json"))[scenario]
     np.testing.assert_allclose(fingerprint(scenario), expected, atol=1e-5)
 
 
@@ -37,3 +46,52 @@ def test_a_version_1_agent_gives_its_version_1_results_on_a_version_1_scenario(c
     )
     assert saved_settings(read_run(STORED / "run")).hidden == (4,)
     assert "scenario: 3 episodes" in cli("compare", "--load", STORED / "results.json", "--report", "r.html")
+
+
+def actions_of(name, scenario):
+    env = gym.make("AttitudeTracking-v0", scenario=scenario)
+    with warnings.catch_warnings(action="ignore"):
+        policy = load_policy(STORED / name if (STORED / name).exists() else name, env)
+    (observation, _), state, kept = env.reset(seed=0), None, []
+    for step in range(150):
+        action, state = policy.predict(observation, state)
+        observation = env.step(action if step <= 60 else 0.2 * np.sin(step * np.array([0.3, 0.5, 0.7])))[0]
+        kept += action.tolist() * (step % 25 == 24)
+    return kept
+
+
+@pytest.mark.parametrize(
+    ("flown", "actions"),
+    (stored("actions.json") | stored("0.2/actions.json")).items(),
+    ids=lambda value: str(value)[:30],
+)
+def test_stored_policies_keep_their_actions(flown, actions):
+    np.testing.assert_allclose(actions_of(*flown.split(" on ")), actions, atol=2e-4)
+
+
+def test_an_unfinished_version_1_run_goes_on_as_it_began(cli):
+    shutil.copytree(STORED / "unfinished", "run"), shutil.copy(STORED / "laggy2.toml", ".")
+    before = read_run(Path("run"))
+    before["settings"]["steps"] = before["curve"][-1]["steps"] + 1024  # so that it ends soon
+    Path("run/run.json").write_text(json.dumps(before))
+    after = json.loads(cli("train", "--out", "run", "--resume", "--json"))
+    assert after["finished"] and after["curve"][: len(before["curve"])] == before["curve"] != after["curve"]
+    assert json.loads(Path("run/agent.json").read_text())["observation"] == "features"
+
+
+def test_a_version_2_run_and_results_with_a_grid_open(cli):
+    assert saved_settings(read_run(STORED / "0.2/run")).estimator == "mekf"
+    assert "What the law is worth" in cli("compare", "--load", STORED / "0.2/results.json")
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "classical.catalog:gains_of", "classical.laws:GeometricPID", "classical.mekf:MEKF", "classical.tuning:tune",
+        "envs.features:with_features", "envs.stage:VectorStageWrapper", "envs.residual:ResidualEnv",
+        "learning.agent:OtherVehicleWarning", "learning.store:read_agent", "learning.algorithms:_Falling",
+    ],
+)  # fmt: skip
+def test_import_paths_of_release_0_1_resolve(path):
+    module, name = path.split(":")
+    assert getattr(importlib.import_module(f"attitude_baselines.{module}"), name).__name__ == name

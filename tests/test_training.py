@@ -13,9 +13,10 @@ from helpers import THREE_VECTORS
 
 from attitude_baselines import load_policy
 from attitude_baselines.agents.agent import Agent
+from attitude_baselines.agents.run_record import read_run
 from attitude_baselines.agents.store import read_agent, write_agent
+from attitude_baselines.catalog import gains_of
 from attitude_baselines.learning.algorithms import new_model, trained, training_env
-from attitude_baselines.learning.run import read_run
 from attitude_baselines.learning.settings import Settings
 from attitude_baselines.loading import SHIPPED_FOLDER
 from attitude_gym import load_scenario
@@ -35,6 +36,9 @@ def short_scenario(in_a_scratch_folder):
         {"algo": "sac", "observation": "raw", "frames": 3},
         {"algo": "td3", "base": "mahony", "gate": False, "scale": 0.3},
         {"base": "ppo", "hidden": (16,)},
+        {"estimator": "learned"},
+        {"estimator": "mekf", "observation": "scaled"},
+        {"base": "learned+pid", "estimator": "mahony"},
     ],
     ids=str,
 )
@@ -44,22 +48,26 @@ def test_a_stored_agent_acts_as_its_sb3_model_did(changes):
     env = training_env(settings, blueprint)
     model = new_model(settings, env).learn(512)
     write_agent(Path("agent"), trained(model, blueprint))
-    agent, state, inner = load_policy("agent", "random"), None, env.env.unwrapped
+    agent, state, inner = load_policy("agent", "random"), None, env.env.parts[0][0].unwrapped
+
+    def raw():
+        return inner.set_state(inner.get_state())
+
     assert isinstance(agent, Agent)
     seen = env.reset()
     for _ in range(30):
-        action, state = agent.predict(inner._observations, state)
+        action, state = agent.predict(raw(), state)
         seen, _, dones, _ = env.step(model.predict(seen, deterministic=True)[0])
         assert not dones.any()
-        np.testing.assert_allclose(action, inner._observations[:, inner.layout.last_action], atol=1e-5)
+        np.testing.assert_allclose(action, raw()[:, inner.layout.last_action], atol=1e-5)
 
 
 def test_the_default_ppo_learns_and_a_fresh_process_reproduces_its_score(cli, refused):
     record = json.loads(
-        cli("train", "--scenario", "short.toml", "--steps", 1_500_000, "--validations", 2, "--json")
+        cli("train", "--scenario", "short.toml", "--steps", 300_000, "--validations", 2, "--json")
     )
     assert record["finished"] and record["settings"]["gamma"] == 0.98 and "torch" in record["versions"]
-    assert record["curve"][-1]["steady_rms_deg"] < 10
+    assert record["curve"][-1]["steady_rms_deg"] < 3
     assert list(Path("runs/ppo/tensorboard").glob("events.*")) and not list(Path("runs/ppo").glob("*.zip"))
     command = ["evaluate", "runs/ppo", "--scenario", "short.toml", "--episodes", "5", "--json"]
     assert subprocess.check_output([sys.executable, "-m", "attitude_baselines", *command], text=True) == cli(
@@ -136,7 +144,7 @@ def test_bad_settings_leave_no_folder(refused, flags):
         ("agent.safetensors", lambda data: data[:5000] + bytes([data[5000] ^ 1]) + data[5001:], "checksum"),
         ("agent.json", lambda data: data[:50], "not valid JSON"),
         ("agent.json", lambda data: b"[]", "not an attitude-gym agent"),
-        ("agent.json", lambda data: data.replace(b'"version": 1', b'"version": 2', 1), "newer attitude-gym"),
+        ("agent.json", lambda data: data.replace(b'"version": 1', b'"version": 3', 1), "newer attitude-gym"),
         ("agent.json", lambda data: data.replace(b'"tanh"', b'"elu"'), "damaged, activation"),
         ("agent.json", lambda data: data.replace(b'"frames": 1', b'"frames": 2'), "do not fit"),
     ],
@@ -152,3 +160,48 @@ def test_a_raw_agent_refuses_other_sensors(cli):
     assert read_agent(Path("runs/ppo")).spec.observation == "raw"
     with pytest.raises(ValueError, match="vector sensors; it cannot run"):
         load_policy("runs/ppo", load_scenario("random", vectors=THREE_VECTORS))
+
+
+def test_a_run_is_locked_while_it_trains_and_a_kill_frees_it(cli, refused):
+    flags = [*map(str, TINY), "--steps", "20000", "--validations", "4", "--out", "run"]
+    process = subprocess.Popen(
+        [sys.executable, "-m", "attitude_baselines", "train", *flags], stderr=subprocess.DEVNULL
+    )
+    while not Path("run/run.json").exists():
+        assert process.poll() is None
+        time.sleep(0.01)
+    process.send_signal(signal.SIGSTOP)
+    try:
+        assert "another process" in refused("train", "--out", "run", "--resume")
+    finally:
+        process.kill()
+        process.wait()
+    assert "mekf has" in cli("train", "--out", "run", "--resume") and not Path("run/.lock").exists()
+
+
+def test_an_agent_that_does_not_track_is_said_not_to(cli):
+    printed = cli("train", *TINY, "--steps", 512, "--observation", "raw")
+    assert "does not track" in printed and "where mekf has" in printed
+
+
+def test_a_late_vehicle_gets_an_agent_that_tracks_with_no_other_flag(cli):
+    Path("quad.toml").write_text('version = 1\nextends = "crazyflie"\nduration = 6')
+    record = json.loads(
+        cli("train", "--scenario", "quad.toml", "--steps", 100_000, "--validations", 1, "--json")
+    )
+    assert record["settings"]["observation"] == "scaled" and record["curve"][-1]["steady_rms_deg"] < 3
+
+
+def test_a_stored_agent_records_its_estimator_and_needs_no_parent_file(cli):
+    Path("child.toml").write_text('version = 1\nextends = "short.toml"')
+    cli(
+        "train", *TINY[2:], "--scenario", "child.toml", "--steps", 512, "--estimator", "mekf", "--vehicles", 2
+    )
+    Path("short.toml").unlink()
+    spec = read_agent(Path("runs/ppo")).spec
+    assert (spec.estimator.name, spec.estimator.gains) == ("mekf", gains_of("mekf")["estimator"])
+    assert spec.any_vehicle and load_policy("runs/ppo", "random").predict(np.ones(24))[0].shape == (3,)
+
+
+def test_the_residuals_default_can_overrule_its_base():
+    assert Settings(base="nn-filter").blueprint().spec.residual.scale == 2

@@ -158,11 +158,42 @@ def test_workers_build_it_after_the_parent_stepped(method):
 
 
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
-def test_a_threaded_env_steps_on_in_a_forked_child():
+def test_a_threaded_env_steps_on_in_a_forked_child(monkeypatch):
+    monkeypatch.setattr("attitude_gym.threads.usable_cores", lambda: 2)
     env = gym.make_vec(IDS[0], COUNT, threads=2)
     env.reset(seed=0)
     env.step(actions(1)[0])
-    child = multiprocessing.get_context("fork").Process(target=env.step, args=(actions(1)[0],), daemon=True)
+    context = multiprocessing.get_context("fork")
+    ours, theirs = context.Pipe()
+    child = context.Process(
+        target=lambda: theirs.send((env.step(actions(1)[0]), threading.active_count())), daemon=True
+    )
     child.start()
-    child.join(60)
-    assert child.exitcode == 0
+    assert ours.poll(60)
+    result, threads = ours.recv()
+    assert_same(result, env.step(actions(1)[0]))
+    assert threads == 2
+
+
+def test_a_helper_thread_does_its_share(monkeypatch):
+    """The caller takes no slot here, so the step is whole only if the helper has made it."""
+    monkeypatch.setattr("attitude_gym.threads.usable_cores", lambda: 2)
+    env, twin = (gym.make_vec(IDS[0], 300, threads=threads) for threads in (2, 1))
+    env.reset(seed=0), twin.reset(seed=0)
+    ((world, kernel),) = env.simulator._runs.items()
+    stepped = []
+    env.simulator._runs[world] = lambda *arguments: arguments[-1] and kernel(*arguments)
+    caller = threading.Thread(target=lambda: stepped.append(env.step(actions(1, 300)[0])), daemon=True)
+    caller.start()
+    caller.join(60)
+    assert_same(stepped, [twin.step(actions(1, 300)[0])])
+
+
+def test_the_seed_readout_and_a_masked_reset_are_as_in_gymnasiums_own():
+    results = []
+    for mode in ("vector_entry_point", "sync"):
+        env = gym.make_vec(IDS[0], 2, mode)
+        env.reset(seed=3)
+        env.step(np.zeros((2, 3), np.float32))[0].fill(9)
+        results.append((env.np_random_seed, env.reset(options={"reset_mask": np.array([True, False])})))
+    assert_same(*results)

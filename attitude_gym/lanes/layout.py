@@ -21,7 +21,9 @@ _BYTES = ir.IntType(8).as_pointer()
 
 
 def _shuffle(builder: ir.IRBuilder, first: ir.Value, second: ir.Value, order: Sequence[int]) -> ir.Value:
-    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order))
+    return builder.shuffle_vector(
+        first, second, ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order)
+    )
 
 
 def _resized(builder: ir.IRBuilder, vector: ir.Value, count: int) -> ir.Value:
@@ -53,7 +55,9 @@ def _prefetch(context: Any, records: Any, row: Any) -> Any:
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> Any:
         data = builder.bitcast(context.make_array(records)(context, builder, values[0]).data, _BYTES)
         word, size = ir.IntType(32), records.dtype.size
-        hint = builder.module.declare_intrinsic("llvm.prefetch", fnty=ir.FunctionType(ir.VoidType(), [_BYTES, word, word, word]))
+        hint = builder.module.declare_intrinsic(
+            "llvm.prefetch", fnty=ir.FunctionType(ir.VoidType(), [_BYTES, word, word, word])
+        )
         for line in range(0, size, 64):
             at = builder.gep(data, [builder.add(builder.mul(values[1], INDEX(size)), INDEX(line))])
             builder.call(hint, [at, word(0), word(2), word(1)])
@@ -85,7 +89,9 @@ class Cells:
         self._read: set[int] = set()
         self._written: set[int] = set()
         if self._on_heap:
-            malloc = cgutils.get_or_insert_function(builder.module, ir.FunctionType(_BYTES, [INDEX]), "malloc")
+            malloc = cgutils.get_or_insert_function(
+                builder.module, ir.FunctionType(_BYTES, [INDEX]), "malloc"
+            )
             cells = before_all.call(malloc, [INDEX(8 * WIDTH * size)])
         else:
             with before_all.goto_entry_block():

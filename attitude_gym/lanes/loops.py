@@ -55,7 +55,9 @@ def _generate(equation: Equation, context: Any, builder: ir.IRBuilder, signature
         places = [builder.select(builder.icmp_signed("<", at, last), at, last) for at in places]
         if rows:
             places = [builder.load(builder.gep(rows.data, [at])) for at in places]
-        highest = functools.reduce(lambda a, b: builder.select(builder.icmp_unsigned(">", a, b), a, b), places)
+        highest = functools.reduce(
+            lambda a, b: builder.select(builder.icmp_unsigned(">", a, b), a, b), places
+        )
         for array in arrays:
             require(builder.icmp_unsigned("<", highest, builder.extract_value(array.shape, 0)))
 
@@ -78,8 +80,13 @@ def _generate(equation: Equation, context: Any, builder: ir.IRBuilder, signature
             is_record = isinstance(kind.dtype, types.Record)
             element = ir.DoubleType() if is_record else context.get_data_type(kind.dtype)
             if kind.ndim == 2:
-                require(builder.icmp_signed("<=", INDEX(view.cells.extent), builder.extract_value(array.shape, 1)))
-            data, stride = builder.bitcast(array.data, cgutils.voidptr_t), builder.extract_value(array.strides, 0)
+                require(
+                    builder.icmp_signed("<=", INDEX(view.cells.extent), builder.extract_value(array.shape, 1))
+                )
+            data, stride = (
+                builder.bitcast(array.data, cgutils.voidptr_t),
+                builder.extract_value(array.strides, 0),
+            )
             starts = [builder.gep(data, [builder.mul(at, stride)]) for at in places]
             pointers.append(([builder.bitcast(at, element.as_pointer()) for at in starts], element))
             view.cells.load(pointers[-1][0])

@@ -41,7 +41,9 @@ def _arithmetic(instruction: str, reflected: bool = False) -> Any:
 
 
 def _comparison(symbol: str) -> Any:
-    return lambda self, other: Mask(self.builder, self.builder.fcmp_ordered(symbol, self.code, vector_of(other)))
+    return lambda self, other: Mask(
+        self.builder, self.builder.fcmp_ordered(symbol, self.code, vector_of(other))
+    )
 
 
 def _builtin(name: str) -> Any:

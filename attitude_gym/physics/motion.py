@@ -32,8 +32,12 @@ def move(config: Record, body: Record, given: Array, effects: Record = None) -> 
 
     rate, acceleration = next_sinusoid(body)
     if effects is not None:
-        rate, acceleration = (a + b for a, b in zip((rate, acceleration), slew(effects, body.steps * dt), strict=True))
-        put(effects.outside_torque, disturbance + passive_torque(effects, quat(body.attitude), vec(body.rate)))
+        rate, acceleration = (
+            a + b for a, b in zip((rate, acceleration), slew(effects, body.steps * dt), strict=True)
+        )
+        put(
+            effects.outside_torque, disturbance + passive_torque(effects, quat(body.attitude), vec(body.rate))
+        )
     move_reference(body, rate, acceleration, dt)
 
 
@@ -54,5 +58,8 @@ def _spin(body: Record, effects: Record, held: Vec, h: float, passive: bool) -> 
     # so light that one step overflows.
     cap = 2.0 * body.range
     sane = dot(rate, rate) < cap * cap
-    put(body.rate, mostly(sane, rate, lambda v: select(norm(v) < math.inf, cap * unit(v), cap * axis(0)), rate))
+    put(
+        body.rate,
+        mostly(sane, rate, lambda v: select(norm(v) < math.inf, cap * unit(v), cap * axis(0)), rate),
+    )
     put_quat(body.attitude, select(sane, turned(attitude, rotation), attitude))

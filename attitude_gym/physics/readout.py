@@ -15,7 +15,9 @@ from attitude_gym.reward import reward
 from attitude_gym.rotations import angle, conjugate, put_quat, quat, to_body
 
 
-def observe(config: Record, body: Record, sensors: Record, observation: Array, effects: Record = None) -> None:
+def observe(
+    config: Record, body: Record, sensors: Record, observation: Array, effects: Record = None
+) -> None:
     """Sensor 0 is the gyro."""
     count = len(sensors.each) - 1
     attitude, desired = quat(body.attitude), quat(body.desired_attitude)
@@ -33,7 +35,9 @@ def observe(config: Record, body: Record, sensors: Record, observation: Array, e
     put(observation, vec(body.last_action), last_action_at(count))
 
 
-def judge(config: Record, body: Record, info: Record, earned: Array, terminated: Array, truncated: Array) -> None:
+def judge(
+    config: Record, body: Record, info: Record, earned: Array, terminated: Array, truncated: Array
+) -> None:
     attitude, desired, rate = quat(body.attitude), quat(body.desired_attitude), vec(body.rate)
     info.attitude_error = angle(attitude * conjugate(desired))
     info.rate_error = norm(rate - vec(body.desired_rate))

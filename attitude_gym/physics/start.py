@@ -58,7 +58,9 @@ def _first_attitude(wxyz: Array, stream: Array) -> Quat:
 
 
 @kernel
-def start(configs: Array, bodies: Array, all_effects: Array, streams: Array, slots: Array, steps: float) -> None:
+def start(
+    configs: Array, bodies: Array, all_effects: Array, streams: Array, slots: Array, steps: float
+) -> None:
     """Complete the records that `draw` filled."""
     config = configs[0]
     for slot in slots:

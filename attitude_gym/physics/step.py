@@ -54,7 +54,9 @@ def _before_sensing(config: Record, state: State, effects: Effects, block: Array
             follow_waypoints(body, effects.vehicles[slot], effects.legs, body.steps * config.dt)
         if config.sensor_effects:
             for k in range(len(sensors)):
-                draw_faults(sensors[k], faults[k], body.steps * config.dt, config.dt, state.streams[slot].effects)
+                draw_faults(
+                    sensors[k], faults[k], body.steps * config.dt, config.dt, state.streams[slot].effects
+                )
 
 
 def run(

@@ -35,16 +35,22 @@ def legs_through(times: Sequence[float], attitudes: Sequence[Sequence[float]]) -
 
 
 @equation
-def _along(turns: Array, duration: float, share: float) -> tuple[Quat, Vec, Vec]:
+def _along(turns: Array, duration: Any, share: float) -> tuple[Quat, Vec, Vec]:
     """The turn from a leg's start, the rate and the acceleration, `share` of the way along it."""
     turn, rate, acceleration = Quat(1.0, ZERO), ZERO, ZERO
     for j in range(3):
         blend = slope = bend = 0.0
         for n in range(5, -1, -1):
-            blend, slope, bend = blend * share + _BLENDS[j, n], slope * share + blend, bend * share + 2 * slope
+            blend, slope, bend = (
+                blend * share + _BLENDS[j, n],
+                slope * share + blend,
+                bend * share + 2 * slope,
+            )
         part, own_rate = exp(blend * row(turns, j)), slope / duration * row(turns, j)
         turn, rate = turn * part, to_body(part, rate) + own_rate
-        acceleration = to_body(part, acceleration) + bend / duration**2 * row(turns, j) + cross(rate, own_rate)
+        acceleration = (
+            to_body(part, acceleration) + bend / duration**2 * row(turns, j) + cross(rate, own_rate)
+        )
     return turn, rate, acceleration
 
 

@@ -50,7 +50,8 @@ def gyroscopic(constants: Record, rate: Vec) -> Vec:
 
 def unexplained_torque(constants: Record, rate_change: Vec, known: Vec) -> Vec:
     """What it takes, beside the `known` torque, to change the rate by this much in one step."""
-    return 1.0 / constants.dt * (mat(constants.inertia) @ rate_change) - known
+    dt: float = constants.dt
+    return 1.0 / dt * (mat(constants.inertia) @ rate_change) - known
 
 
 def look_ahead(
@@ -62,7 +63,12 @@ def look_ahead(
     the delay by the actions that still wait. With neither, nothing changes.
     """
     (target_rate, target_acceleration), inverse_inertia = target, mat(constants.inverse_inertia)
-    dt, lag, full, waiting = constants.dt, vec(constants.lag), vec(constants.full_torque), len(memory.queue) - 1
+    dt, lag, full, waiting = (
+        constants.dt,
+        vec(constants.lag),
+        vec(constants.full_torque),
+        len(memory.queue) - 1,
+    )
     drift = inverse_inertia @ (disturbance + gyroscopic(constants, rate)) - target_acceleration
 
     def pushed(weight: Any) -> Vec:

@@ -61,7 +61,10 @@ CLASSICAL = {
 """Pairs with names of their own."""
 _UNSEARCHED: dict[str, Gains] = {
     "nn-filter": {},
-    "nn-filter-printed": {"estimator": {"printed_weights": True, "cross_pair": False}, "law": {"printed_sign": True}},
+    "nn-filter-printed": {
+        "estimator": {"printed_weights": True, "cross_pair": False},
+        "law": {"printed_sign": True},
+    },
 }
 
 
@@ -85,7 +88,9 @@ class EstimatorDesign:
         if self.name == TRUTH:
             raise ValueError("truth reads the simulator's state, so only the commands that evaluate take it")
         kind = ESTIMATORS[known("estimator", self.name, ESTIMATORS)]
-        built: Estimator = kind.part(sheet, _gains(kind, self.gains), *([self.weights] if self.weights else []))
+        built: Estimator = kind.part(
+            sheet, _gains(kind, self.gains), *([self.weights] if self.weights else [])
+        )
         if self.trained_on:
             warn_of_other_vehicle(str(self.folder or self.name), self.trained_on, sheet)
         return built
@@ -113,7 +118,9 @@ class Design:
     def build_law(self, sheet: DataSheet) -> ControlLaw:
         kind = LAWS[self.law]
         # The paper's law sums over the same pairs of vectors as its filter.
-        pairing = [_gains(ESTIMATORS["nn-filter"], self.estimator.gains)] if self.name == "nn-filter+nn-law" else []
+        pairing = (
+            [_gains(ESTIMATORS["nn-filter"], self.estimator.gains)] if self.name == "nn-filter+nn-law" else []
+        )
         return kind.part(sheet, _gains(kind, self.law_gains), *pairing)  # type: ignore[no-any-return]
 
     def build(self, sheet: DataSheet) -> Controller:
@@ -122,7 +129,9 @@ class Design:
 
 def known(what: str, name: str, names: Mapping[str, Any]) -> str:
     if name not in names:
-        raise ValueError(f"unknown {what} {name!r}; did you mean {nearest(name, names)!r}? There are {', '.join(names)}")
+        raise ValueError(
+            f"unknown {what} {name!r}; did you mean {nearest(name, names)!r}? There are {', '.join(names)}"
+        )
     return name
 
 
@@ -137,7 +146,9 @@ def estimator_design(name: str | os.PathLike[str], gains: Mapping[str, Any] | No
     if name == "learned" or (name not in ESTIMATORS and os.fspath(name) and Path(name).is_dir()):
         folder = None if name == "learned" else Path(name)
         stored = read_estimator(folder or SHIPPED_ESTIMATOR)
-        return EstimatorDesign("learned", asdict(stored.spec.shape), stored.weights, folder, stored.spec.trained_on)
+        return EstimatorDesign(
+            "learned", asdict(stored.spec.shape), stored.weights, folder, stored.spec.trained_on
+        )
     name = known("estimator", os.fspath(name), ESTIMATORS)
     found = _searched(f"{name}+computed-torque").get("estimator", {}) if gains is None else gains
     return EstimatorDesign(name, asdict(ESTIMATORS[name].gains()) | dict(found))
@@ -189,7 +200,9 @@ def write_gains(path: Path, design: Design, notes: Mapping[str, Any]) -> None:
     """A learned estimator's folder is named relative to the file."""
     folder = design.estimator.folder
     source = f"./{Path(os.path.relpath(folder, path.parent)).as_posix()}" if folder else design.estimator.name
-    write_json(path, header("gains", GAINS_VERSION) | {"policies": {f"{source}+{design.law}": design.gains}, **notes})
+    write_json(
+        path, header("gains", GAINS_VERSION) | {"policies": {f"{source}+{design.law}": design.gains}, **notes}
+    )
 
 
 def read_gains(path: Path) -> Design:
@@ -210,7 +223,13 @@ def read_gains(path: Path) -> Design:
 
 def _check_types(kind: Kind, values: Mapping[str, Any]) -> None:
     for key, default in asdict(kind.gains()).items():
-        wanted = (int, float) if type(default) is float else (list, type(None)) if default is None else (type(default),)
+        wanted = (
+            (int, float)
+            if type(default) is float
+            else (list, type(None))
+            if default is None
+            else (type(default),)
+        )
         if type(values[key]) not in wanted:
             raise ValueError(f"{key}: expected a value like {default!r}, got {values[key]!r}")
     _gains(kind, values)

@@ -4,15 +4,16 @@ import json
 import os
 import re
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
 from attitude_gym.text import detect_encoding
 
+_Result = TypeVar("_Result")
 _NUMBERS = re.compile(r'[\[{](?:\n *(?:"\w+": )?[-+.\de]+,?)+\n *[\]}]')
 
 
@@ -25,20 +26,19 @@ def replacing(path: Path) -> Iterator[Path]:
         yield partial
         with partial.open("r+b") as written:
             os.fsync(written.fileno())
-        _replace(partial, path)
+        _patiently(lambda: partial.replace(path))
     finally:
         partial.unlink(missing_ok=True)
 
 
-def _replace(source: Path, target: Path) -> None:
-    """Windows refuses while another process has `target` open, as one that shows progress does for a moment."""
-    for pause in (0.01, 0.1, 0.5, 2.0):
+def _patiently(access: Callable[[], _Result]) -> _Result:
+    """Windows refuses to replace a file that another process is reading, and to read one being replaced."""
+    for pause in (0.01, 0.1, 0.5, 1.0):
         try:
-            source.replace(target)
-            return
+            return access()
         except PermissionError:
             time.sleep(pause)
-    source.replace(target)
+    return access()
 
 
 def write_bytes(path: Path, data: bytes) -> None:
@@ -66,9 +66,9 @@ def without_header(content: dict[str, Any]) -> dict[str, Any]:
 
 
 def read_json(path: Path, kind: str, version: int, schema: type[BaseModel] | None = None) -> dict[str, Any]:
-    """The file's content, once its format is `kind`, its version at most `version`, and the rest fits `schema`."""
+    """The file's content, if it is of this `kind`, no newer than `version`, and fits `schema`."""
     try:
-        data = path.read_bytes()
+        data = _patiently(path.read_bytes)
         content = json.loads(data.decode(detect_encoding(data)))
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{path}: damaged, not valid JSON ({error})") from None

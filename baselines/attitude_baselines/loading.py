@@ -77,9 +77,14 @@ def locate(name: str | os.PathLike[str]) -> Path:
     """The folder or file of a learned policy."""
     path = SHIPPED_FOLDER / name if name in SHIPPED else Path(name)
     if not (os.fspath(name) and (path.is_dir() or (path.is_file() and is_users(path)))):
-        guess = "" if path.suffix or len(path.parts) > 1 else f"did you mean {nearest(str(name), POLICIES + PAIRS)!r}? "
+        guess = (
+            ""
+            if path.suffix or len(path.parts) > 1
+            else f"did you mean {nearest(str(name), POLICIES + PAIRS)!r}? "
+        )
         raise ValueError(
-            f"unknown policy {str(name)!r}; {guess}Give ESTIMATOR+LAW, a gains file, a run folder, an SB3 zip, an "
+            f"unknown policy {str(name)!r}; {guess}Give ESTIMATOR+LAW, a gains file, a run "
+            f"folder, an SB3 zip, an "
             f"ONNX graph, my_file.py:name or one of {', '.join(POLICIES)}"
         )
     return path

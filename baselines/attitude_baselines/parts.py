@@ -68,22 +68,27 @@ class Filter(CompiledEstimator):
     def __init__(self, equation: Equation, constants: Array, memory: np.dtype[np.void]) -> None:
         super().__init__(equation, constants, memory, 3 + constants["directions"][0].size)
 
-    def run(self, gyro: Array, vectors: Array, dt: Array | None = None) -> Array:
+    def run(self, gyro: Array, vectors: Array, dt: Array | None = None, memory: Array | None = None) -> Array:
         """The `ESTIMATE` at each sample of a recording: `gyro` is (T, 3) and `vectors` (T, N, 3).
 
-        `dt` gives each sample's time step, where they are uneven.
+        `dt` gives each sample's time step, where they are uneven. A `memory(1)` carries on between calls.
         """
         readings = np.hstack([gyro, np.reshape(vectors, (len(gyro), -1))], dtype=np.float32)
         if readings.shape[1] != self._width or (dt is not None and np.shape(dt) != (len(gyro),)):
             raise ValueError(f"expected a gyro, {self._width // 3 - 1} vectors and one dt for each sample")
         dts = np.full(len(gyro), self.constants["dt"][0]) if dt is None else np.array(dt, float)
-        estimates, loop = np.zeros(len(gyro), ESTIMATE), over_time(self.equation, self.constants.dtype, self.memory_dtype)
-        loop(self.constants.copy(), dts, np.ascontiguousarray(readings), self.memory(1), estimates)
+        estimates, loop = (
+            np.zeros(len(gyro), ESTIMATE),
+            over_time(self.equation, self.constants.dtype, self.memory_dtype),
+        )
+        memory = self.memory(1) if memory is None else memory
+        checked_records("memory", memory, self.memory_dtype, 1)
+        loop(self.constants.copy(), dts, np.ascontiguousarray(readings), memory, estimates)
         return estimates
 
 
 def filter_arguments(source: Any, dt: Any, gains: Any) -> tuple[Array, float, Any]:
-    """A filter is built as every estimator is, `(sheet, gains)`, or with no vehicle: `(directions, dt, gains)`."""
+    """A filter takes `(sheet, gains)` as every estimator does, or `(directions, dt, gains)`."""
     if isinstance(source, DataSheet):
         return source.directions, source.dt, gains or dt
     if not isinstance(dt, int | float | np.number) or not 0 < dt < math.inf:
@@ -118,7 +123,9 @@ class Controller(Stateful):
     def _fresh(self, count: int) -> Memory:
         return np.zeros(count, ESTIMATE), self.estimator.memory(count), self.law.memory(count)
 
-    def advance(self, observations: Array, state: Any, starts: Array | None, copy: bool) -> tuple[Array, Memory]:
+    def advance(
+        self, observations: Array, state: Any, starts: Array | None, copy: bool
+    ) -> tuple[Array, Memory]:
         count = len(observations)
         estimates, estimator_memory, law_memory = state = carried(state, starts, count, self._fresh, copy)
         self.estimator.update(observations, estimator_memory, estimates)

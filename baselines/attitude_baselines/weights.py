@@ -40,4 +40,6 @@ def nested(part: str, weights: Weights) -> Weights:
 
 def under(part: str, weights: Weights) -> Weights:
     """The inverse of `nested`."""
-    return {key.removeprefix(f"{part}."): value for key, value in weights.items() if key.startswith(f"{part}.")}
+    return {
+        key.removeprefix(f"{part}."): value for key, value in weights.items() if key.startswith(f"{part}.")
+    }

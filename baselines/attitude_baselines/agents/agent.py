@@ -41,7 +41,7 @@ class Network:
                 np.tanh(values, values)
             else:
                 np.maximum(values, 0 if kind == "relu" else -1, out=values)
-        return np.minimum(values, 1, out=values)  # type: ignore[no-any-return]
+        return np.minimum(values, 1, out=values)
 
 
 class Agent(Stateful):
@@ -64,7 +64,8 @@ class Agent(Stateful):
         if sizes != (*seen.shape, *acted.shape):
             other = differences(DataSheet.of(known_vehicle), sheet)
             raise ValueError(
-                f"{name} was trained on {known_vehicle.name}, which differs from {scenario.name} in {other}; it cannot run"
+                f"{name} was trained on {known_vehicle.name}, which differs from {scenario.name} "
+                f"in {other}; it cannot run"
                 if other
                 else f"{name}: damaged, the weights do not fit"
             )
@@ -80,7 +81,9 @@ class Agent(Stateful):
             observe = stage.observe if copy else stage.observe_in_place
             observations, states[k] = observe(observations, states[k], starts)
         if self._parts > len(self.stages):
-            actions, states[-1] = self.network.predict(observations, state=states[-1], episode_start=starts, deterministic=True)
+            actions, states[-1] = self.network.predict(
+                observations, state=states[-1], episode_start=starts, deterministic=True
+            )
         else:
             actions = self.network(observations)
         for k in reversed(range(len(self.stages))):
@@ -108,7 +111,9 @@ def _base(base: ClassicalBase | AgentSpec, weights: Weights, scenario: Scenario)
     estimator, _, law = CLASSICAL.get(base.name, base.name).partition("+")
     design = EstimatorDesign(estimator, base.gains["estimator"], under("estimator", weights))
     sheet = DataSheet.of(scenario)
-    return Design(design, known("law", law, LAWS), base.gains["law"]).build(sheet if base.knows_actuator else sheet.with_ideal_actuator())
+    return Design(design, known("law", law, LAWS), base.gains["law"]).build(
+        sheet if base.knows_actuator else sheet.with_ideal_actuator()
+    )
 
 
 def stages_of(stored: StoredAgent, scenario: Scenario) -> list[Stage]:

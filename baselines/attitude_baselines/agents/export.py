@@ -34,7 +34,9 @@ def to_onnx(stored: StoredAgent) -> onnx.ModelProto:
     agent = Agent.from_stored(stored, scenario)
     stage: Any = next((stage for stage in agent.stages if isinstance(stage, OnEstimator)), None)
     if stage and isinstance(stage.estimator, MEKF):
-        raise ValueError("an agent on mekf cannot be exported: a graph is float32, too coarse for its covariance")
+        raise ValueError(
+            "an agent on mekf cannot be exported: a graph is float32, too coarse for its covariance"
+        )
     observed = ObservationLayout(len(scenario.vectors)).size
     kept = sum(part.memory_dtype.itemsize // 8 for part in (stage.estimator, stage.view)) if stage else 0
     stacked = (stored.spec.frames - 1) * (stage.size if stage else observed)
@@ -47,7 +49,9 @@ def to_onnx(stored: StoredAgent) -> onnx.ModelProto:
     memory[kept : kept + stacked] = inputs[len(inputs) - stacked :]
     actions: Any = _trace_network(graph, Network(stored), graph.joined(inputs))
     if isinstance(stage, Scaled):
-        actions = graph.apply("MatMul", actions, stage.to_action.astype(np.float32)) + graph.joined(own_memory.steady_action)
+        actions = graph.apply(
+            "MatMul", actions * graph.joined(own_memory.angle_unit), stage.to_action.astype(np.float32)
+        ) + graph.joined(own_memory.steady_action)
         actions = graph.apply("Clip", actions, -1.0, 1.0)
     graph.output(actions, "action")
     graph.output(graph.joined(memory), "next_memory")
@@ -76,7 +80,9 @@ class _Record:
 
     def __init__(self, dtype: np.dtype[np.void], numbers: Array) -> None:
         for name, (kind, offset, *_) in (dtype.fields or {}).items():
-            self.__dict__[f"_{name}"] = numbers[offset // 8 : (offset + kind.itemsize) // 8].reshape(kind.shape)
+            self.__dict__[f"_{name}"] = numbers[offset // 8 : (offset + kind.itemsize) // 8].reshape(
+                kind.shape
+            )
 
     def __getattr__(self, name: str) -> Any:
         return self.__dict__[f"_{name}"][()]
@@ -113,25 +119,41 @@ class _Tensors(OneStep):
         return product if bias is None else product + getattr(self.constants, f"{name}_bias")
 
 
-def _trace_learned(graph: Graph, estimator: LearnedEstimator, observation: Array, memory: Array, estimate: Array) -> None:
+def _trace_learned(
+    graph: Graph, estimator: LearnedEstimator, observation: Array, memory: Array, estimate: Array
+) -> None:
     """A graph has no branches, so the slow network runs at every step and counts when it is due."""
     constants, backend = _constants(estimator), partial(_Tensors, graph)
     records = _Record(estimator.memory_dtype, memory), _Record(ESTIMATE, estimate)
     every_step(constants, observation, *records, backend)
-    due, before = block_is_due(records[0].in_block, records[0].blocks, constants.block_steps), (memory.copy(), estimate.copy())
+    due, before = (
+        block_is_due(records[0].in_block, records[0].blocks, constants.block_steps),
+        (memory.copy(), estimate.copy()),
+    )
     every_block(estimator.gains)(constants, *records, backend)
     for numbers, old in zip((memory, estimate), before, strict=True):
-        numbers[:] = [new if new is was else due.select(new, was) for new, was in zip(numbers, old, strict=True)]
+        numbers[:] = [
+            new if new is was else due.select(new, was) for new, was in zip(numbers, old, strict=True)
+        ]
 
 
 def _trace_stage(graph: Graph, stage: Any, observation: Array, memory: Array) -> tuple[Array, _Record]:
     """Run the stage's own equations on symbols; `memory` is left holding the next memory."""
-    estimator, estimate, seen = stage.estimator, np.full(ESTIMATE.itemsize // 8, 0.0, object), np.empty(stage.size, object)
+    estimator, estimate, seen = (
+        stage.estimator,
+        np.full(ESTIMATE.itemsize // 8, 0.0, object),
+        np.empty(stage.size, object),
+    )
     theirs, own = np.split(memory, [estimator.memory_dtype.itemsize // 8])
     if isinstance(estimator, LearnedEstimator):
         _trace_learned(graph, estimator, observation, theirs, estimate)
     else:
-        estimator.equation(_constants(estimator), observation, _Record(estimator.memory_dtype, theirs), _Record(ESTIMATE, estimate))
+        estimator.equation(
+            _constants(estimator),
+            observation,
+            _Record(estimator.memory_dtype, theirs),
+            _Record(ESTIMATE, estimate),
+        )
     own_memory = _Record(stage.view.memory_dtype, own)
     stage.view.equation(_constants(stage.view), observation, own_memory, _Record(ESTIMATE, estimate), seen)
     return seen, own_memory

@@ -36,7 +36,14 @@ BOUND = 10.0
 
 # Stored agents depend on every number here: a change needs a new agent format version.
 DEFAULT_ESTIMATOR = EstimatorDesign("bias-fit", asdict(BiasFitGains(knows_actuator=False)))
-STATED_BOUNDS = {"bias-fit": BOUND, "nn-filter": 11.0, "mahony": 12.0, "mekf": 13.0, "learned": 14.0, None: 15.0}
+STATED_BOUNDS = {
+    "bias-fit": BOUND,
+    "nn-filter": 11.0,
+    "mahony": 12.0,
+    "mekf": 13.0,
+    "learned": 14.0,
+    None: 15.0,
+}
 """The bound in the observation space, by which a saved model shows its estimator. None is a user's own."""
 _FINE_ERROR = 0.1  # rad
 # Time constants in seconds for the paper's vehicle; they stretch with a slower one.
@@ -52,7 +59,9 @@ def features_estimator(estimator: str | os.PathLike[str]) -> EstimatorDesign:
 class OnEstimator(Stage):
     """A stage whose `size` numbers a compiled `view` makes of an estimate. Its state is a `Controller`'s."""
 
-    def __init__(self, sheet: DataSheet, observations: Box, estimator: EstimatorLike, view: Compiled, size: int):
+    def __init__(
+        self, sheet: DataSheet, observations: Box, estimator: EstimatorLike, view: Compiled, size: int
+    ):
         name = None
         if isinstance(estimator, str | os.PathLike):
             estimator = features_estimator(estimator)
@@ -67,7 +76,9 @@ class OnEstimator(Stage):
         return np.zeros(count, ESTIMATE), self.estimator.memory(count), self.view.memory(count)
 
     def observe(self, observations: Array, state: Any, starts: Array | None) -> tuple[Array, Any]:
-        return self.observe_in_place(observations, carried(state, starts, len(observations), self._fresh), None)
+        return self.observe_in_place(
+            observations, carried(state, starts, len(observations), self._fresh), None
+        )
 
     def observe_in_place(self, observations: Array, state: Any, starts: Array | None) -> tuple[Array, Any]:
         count, raw = len(observations), np.ascontiguousarray(observations[:, : self._raw_size], np.float32)
@@ -84,7 +95,9 @@ class OnEstimator(Stage):
 
 
 class Features(OnEstimator):
-    def __init__(self, sheet: DataSheet, observations: Box, actions: Box, estimator: EstimatorLike = "bias-fit"):
+    def __init__(
+        self, sheet: DataSheet, observations: Box, actions: Box, estimator: EstimatorLike = "bias-fit"
+    ):
         constants = pack(
             **geometry_constants(sheet.directions),
             paced_dt=sheet.dt * sheet.pace,
@@ -92,7 +105,9 @@ class Features(OnEstimator):
             action_per_torque=1 / sheet.torque_limit,
         )
         memory = fields(error_integral=3, smooth_rate_error=3, mean_action=3)
-        super().__init__(sheet, observations, estimator, Compiled(_features, constants, memory, sheet.layout.size), SIZE)
+        super().__init__(
+            sheet, observations, estimator, Compiled(_features, constants, memory, sheet.layout.size), SIZE
+        )
         self.action_space = actions
 
 
@@ -105,7 +120,9 @@ def put_features(features: Array, values: tuple[Vec, ...]) -> None:
         put(features, clip(value, BOUND), 3 * i)
 
 
-def _features(constants: Record, observation: Array, memory: Record, estimate: Record, features: Array) -> None:
+def _features(
+    constants: Record, observation: Array, memory: Record, estimate: Record, features: Array
+) -> None:
     paced_dt, action = constants.paced_dt, vec(observation, last_action_at(len(constants.directions)))
     offset, target_rate, _ = tracking(constants, quat(estimate.quaternion), observation)
     error = log(offset)

@@ -20,7 +20,12 @@ from attitude_gym import ObservationLayout, Scenario
 from attitude_gym.jit import Array
 from attitude_gym.observation import observation_space
 
-_UNUSED = ("learning_rate", "lr_schedule", "clip_range", "clip_range_vf")  # functions, which age badly in pickles
+_UNUSED = (
+    "learning_rate",
+    "lr_schedule",
+    "clip_range",
+    "clip_range_vf",
+)  # functions, which age badly in pickles
 
 
 @dataclass(frozen=True)
@@ -45,7 +50,9 @@ class _Shaped:
     def __init__(self, policy: Any, shape: tuple[int, ...]) -> None:
         self._policy, self._shape = policy, shape
 
-    def predict(self, observations: Array, state: Any, episode_start: Any, deterministic: bool) -> tuple[Array, Any]:
+    def predict(
+        self, observations: Array, state: Any, episode_start: Any, deterministic: bool
+    ) -> tuple[Array, Any]:
         starts = np.zeros(len(observations), bool) if episode_start is None else episode_start
         actions, state = self._policy.predict(
             observations.reshape(-1, *self._shape),
@@ -62,7 +69,11 @@ def is_sb3_model(model: Any) -> bool:
 
 def _sb3_model(name: str, policy: Any, **more: Any) -> Model:
     seen, acted = policy.observation_space, policy.action_space
-    if not seen.shape or len(acted.shape or ()) != 1 or not (np.all(acted.low == -1) and np.all(acted.high == 1)):
+    if (
+        not seen.shape
+        or len(acted.shape or ()) != 1
+        or not (np.all(acted.low == -1) and np.all(acted.high == 1))
+    ):
         raise ValueError(f"{name}: its spaces, {seen} and {acted}, are not those of an attitude-gym env")
     return Model(name, _Shaped(policy, seen.shape), seen.shape, acted.shape[0], seen, **more)
 
@@ -71,7 +82,11 @@ def sb3_object(model: Any) -> Model:
     """An algorithm, or its policy alone."""
     if not hasattr(model, "policy"):
         return _sb3_model(type(model).__name__, model)
-    more = {"last": model._last_obs, "original": model._last_original_obs, "normaliser": model.get_vec_normalize_env()}
+    more = {
+        "last": model._last_obs,
+        "original": model._last_original_obs,
+        "normaliser": model.get_vec_normalize_env(),
+    }
     return _sb3_model(f"the {type(model).__name__} model", model.policy, **more)
 
 
@@ -85,7 +100,9 @@ def sb3_zip(path: Path) -> Model:
             warnings.simplefilter("always")
             data, weights, _ = load_from_zip_file(path, custom_objects=dict.fromkeys(_UNUSED), device="cpu")
         if not data or not {"policy_class", "policy_kwargs", "observation_space"} <= data.keys():
-            raise ValueError(str(caught[0].message).rpartition("Exception: ")[2] if caught else "it has no policy")
+            raise ValueError(
+                str(caught[0].message).rpartition("Exception: ")[2] if caught else "it has no policy"
+            )
         accepted = inspect.signature(data["policy_class"]).parameters
         given = {"lr_schedule": lambda _: 0.0, "use_sde": data.get("use_sde", False)}
         options = {key: value for key, value in given.items() if key in accepted} | data["policy_kwargs"]
@@ -94,10 +111,14 @@ def sb3_zip(path: Path) -> Model:
     except Exception as error:  # unpickling can raise anything
         hint = "; pip install sb3-contrib" * ("sb3_contrib" in str(error))
         raise ValueError(f"{path}: not a model that Stable-Baselines3 can open ({error}){hint}") from None
-    return _sb3_model(str(path), policy, path=path, last=data.get("_last_obs"), original=data.get("_last_original_obs"))
+    return _sb3_model(
+        str(path), policy, path=path, last=data.get("_last_obs"), original=data.get("_last_original_obs")
+    )
 
 
-def wired(model: Model, stated: Wiring, scenario: Scenario, load_base: Callable[[Any, Scenario], Policy]) -> Agent:
+def wired(
+    model: Model, stated: Wiring, scenario: Scenario, load_base: Callable[[Any, Scenario], Policy]
+) -> Agent:
     """Says on standard error which wiring it has settled on."""
     try:
         wiring, bounds = settle(stated, model.shape, model.space, model.actions, scenario)
@@ -113,7 +134,9 @@ def wired(model: Model, stated: Wiring, scenario: Scenario, load_base: Callable[
         _check_bounds(model.name, bounds, scenario)
 
     def normalise(rows: Array) -> Array:
-        return np.reshape(normaliser.normalize_obs(rows.reshape(-1, *normaliser.observation_space.shape)), rows.shape)
+        return np.reshape(
+            normaliser.normalize_obs(rows.reshape(-1, *normaliser.observation_space.shape)), rows.shape
+        )
 
     stages = stages_for(wiring, scenario, base, model.actions, normalise if normaliser else None)
     print(f"{model.name}: {wiring}" + "; its vehicle does not show" * (not made_for), file=sys.stderr)
@@ -129,11 +152,17 @@ def _with_normalisation(model: Model, wiring: Wiring, layout: ObservationLayout)
         normaliser = None if source in (None, "none") else read_normaliser(Path(source))
     applies = bool(normaliser and normaliser.norm_obs)
     if normalised is not None and normalised != applies and model.normaliser is None:
-        how = "under VecNormalize, but flies without" if normalised else "with no normalisation, but flies with one"
+        how = (
+            "under VecNormalize, but flies without"
+            if normalised
+            else "with no normalisation, but flies with one"
+        )
         warnings.warn(f"{model.name} was trained {how}", stacklevel=2)
     if not applies:
         return replace(wiring, normalisation=None), None
-    return replace(wiring, normalisation=source, normalised=place_of(normaliser, wiring, int(np.prod(model.shape)))), normaliser
+    return replace(
+        wiring, normalisation=source, normalised=place_of(normaliser, wiring, int(np.prod(model.shape)))
+    ), normaliser
 
 
 def _check_bounds(name: str, bounds: Array, scenario: Scenario) -> None:

@@ -24,7 +24,9 @@ class _OwnGraph(Stateful):
         self._session = session
 
     def advance(self, observations: Array, state: Any, starts: Array | None, copy: bool) -> tuple[Array, Any]:
-        (memory,) = carried(state, starts, len(observations), lambda count: (np.zeros((count, self._remembered), "f4"),))
+        (memory,) = carried(
+            state, starts, len(observations), lambda count: (np.zeros((count, self._remembered), "f4"),)
+        )
         actions, memory = self._session.run(None, {"observation": observations, "memory": memory})
         return actions, (memory,)
 
@@ -32,11 +34,19 @@ class _OwnGraph(Stateful):
 class _PlainGraph:
     def __init__(self, session: Any, shape: tuple[int, ...]) -> None:
         (self._input,), self._session, self._shape = session.get_inputs(), session, shape
-        outputs = dict(zip((tensor.name for tensor in session.get_outputs()), self._run(None, np.zeros((1, *shape))), strict=True))
+        outputs = dict(
+            zip(
+                (tensor.name for tensor in session.get_outputs()),
+                self._run(None, np.zeros((1, *shape))),
+                strict=True,
+            )
+        )
         found = [name for name, value in outputs.items() if np.size(value) in (3, 4)]
         found = [name for name in found if "action" in name.lower()] or found
         if len(found) != 1:
-            raise ValueError(f"it must have one output of 3 actions, or one named `action`; it has {', '.join(outputs)}")
+            raise ValueError(
+                f"it must have one output of 3 actions, or one named `action`; it has {', '.join(outputs)}"
+            )
         self._output, self.actions = found, np.size(outputs[found[0]])
         if not np.array_equal(outputs[found[0]], self._run(found, np.zeros((1, *shape)))[0]):
             raise ValueError("it draws its actions at random; export the deterministic policy")
@@ -63,7 +73,11 @@ def onnx_graph(path: Path, scenario: Scenario) -> Stateful | Model:
         about, inputs = session.get_modelmeta(), session.get_inputs()
         if about.producer_name != PRODUCER:
             shape = tuple(inputs[0].shape[1:] or inputs[0].shape)
-            if len(inputs) != 1 or inputs[0].type not in _DTYPES or not all(isinstance(size, int) for size in shape):
+            if (
+                len(inputs) != 1
+                or inputs[0].type not in _DTYPES
+                or not all(isinstance(size, int) for size in shape)
+            ):
                 raise ValueError(
                     "it must have one input of floats, of a fixed size. For a graph with memory, write a "
                     "policy that runs it and give my_file.py:name"
@@ -76,6 +90,9 @@ def onnx_graph(path: Path, scenario: Scenario) -> Stateful | Model:
     if about.version > GRAPH_VERSION:
         raise ValueError(f"{path}: has graph version {about.version}, which needs a newer attitude-gym")
     if len(trained_on.vectors) != len(scenario.vectors):
-        raise ValueError(f"{path}: is for {len(trained_on.vectors)} vector sensors, not {len(scenario.vectors)}; it cannot run")
+        raise ValueError(
+            f"{path}: is for {len(trained_on.vectors)} vector sensors, not "
+            f"{len(scenario.vectors)}; it cannot run"
+        )
     warn_of_other_vehicle(str(path), trained_on, DataSheet.of(scenario))
     return _OwnGraph(session)

@@ -20,7 +20,9 @@ class Residual(Stage):
         if not 0 <= scale < math.inf:
             raise ValueError(f"scale must be finite and not negative, got {scale}")
         if not hasattr(base, "predict"):
-            raise ValueError(f"base must be a policy's name, its folder or an object with predict, got {base!r}")
+            raise ValueError(
+                f"base must be a policy's name, its folder or an object with predict, got {base!r}"
+            )
         self.base, self.scale, self.gate, raw = base, scale, gate, observation_space(scenario)
         self.observation_space = box(np.hstack([raw.high, np.ones(3)]), raw)
         self.action_space = action_space(4 if gate else 3)
@@ -29,7 +31,10 @@ class Residual(Stage):
         memory = state and state[1]
         if not getattr(self.base, "copies_state", False):
             memory = copy.deepcopy(memory)
-        return self._joined(observations, *self.base.predict(observations, state=memory, episode_start=starts, deterministic=True))
+        return self._joined(
+            observations,
+            *self.base.predict(observations, state=memory, episode_start=starts, deterministic=True),
+        )
 
     def observe_in_place(self, observations: Array, state: Any, starts: Array | None) -> tuple[Array, Any]:
         if not isinstance(self.base, Stateful):

@@ -88,7 +88,6 @@ class Symbol:
     # NumPy's functions look for these.
     sqrt, arctan, sin, cos, exp, tanh = map(_unary, ("Sqrt", "Atan", "Sin", "Cos", "Exp", "Tanh"))
 
-
     def __bool__(self) -> bool:
         raise TypeError("a traced equation must branch through select, not through if")
 

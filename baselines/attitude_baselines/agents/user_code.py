@@ -44,21 +44,29 @@ class _Function:
     def __init__(self, function: Callable[[Array], Any]) -> None:
         self._function = function
 
-    def predict(self, observation: Array, state: Any = None, episode_start: Any = None, deterministic: bool = True) -> Any:
+    def predict(
+        self, observation: Array, state: Any = None, episode_start: Any = None, deterministic: bool = True
+    ) -> Any:
         if np.ndim(observation) == 1:
             return np.asarray(self._function(observation)), None
         return np.array([self._function(row) for row in observation]), None
 
 
 def users_policy(name: str, sheet: DataSheet) -> Any:
-    """The name is a policy, a class or function that makes one from the data sheet, or a function of `observation`."""
+    """It names a policy, what makes one from the data sheet, or a function of `observation`."""
     file, _, attribute = name.rpartition(":") if not name.endswith(".py") else (name, "", "")
     if not (path := Path(file)).is_file():
         raise ValueError(f"{file}: no such file")
     module = _imported(path.resolve(), path.stat().st_mtime_ns)
     if not hasattr(module, attribute):
-        own = [key for key, value in vars(module).items() if getattr(value, "__module__", None) == module.__name__]
-        raise ValueError(f"{file} has no {attribute!r}; write {file}:NAME, where it defines {', '.join(own) or 'nothing'}")
+        own = [
+            key
+            for key, value in vars(module).items()
+            if getattr(value, "__module__", None) == module.__name__
+        ]
+        raise ValueError(
+            f"{file} has no {attribute!r}; write {file}:NAME, where it defines {', '.join(own) or 'nothing'}"
+        )
     found = getattr(module, attribute)
     if inspect.isclass(found) or (callable(found) and not hasattr(found, "predict")):
         signature = inspect.signature(found)
@@ -69,8 +77,13 @@ def users_policy(name: str, sheet: DataSheet) -> Any:
         try:
             signature.bind(*arguments)
         except TypeError:
-            raise ValueError(f"{name} must take the data sheet alone, or nothing; it takes {signature}") from None
+            raise ValueError(
+                f"{name} must take the data sheet alone, or nothing; it takes {signature}"
+            ) from None
         found = found(*arguments)
     if not hasattr(found, "predict"):
-        raise ValueError(f"{name} gives {type(found).__name__}, which has no predict(observation, state, episode_start, deterministic)")
+        raise ValueError(
+            f"{name} gives {type(found).__name__}, which has no predict(observation, state, "
+            f"episode_start, deterministic)"
+        )
     return found

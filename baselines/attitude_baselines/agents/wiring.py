@@ -43,7 +43,11 @@ class Wiring:
     """Whether VecNormalize lay beneath the frame stack or above it."""
 
     def __post_init__(self) -> None:
-        choices = {"observation": ("raw", "features"), "padding": ("zero", "reset"), "normalised": ("before-stack", "after-stack")}
+        choices = {
+            "observation": ("raw", "features"),
+            "padding": ("zero", "reset"),
+            "normalised": ("before-stack", "after-stack"),
+        }
         for key, allowed in choices.items():
             if getattr(self, key) not in (None, *allowed):
                 raise ValueError(f"{key} must be {' or '.join(allowed)}, got {getattr(self, key)!r}")
@@ -88,7 +92,7 @@ class _Candidate:
                 fits = (own == own[0]).all() and own[0] in STATED_BOUNDS.values()
             else:
                 fits = (
-                    (own.reshape(-1, 3).T == own[::3]).all()
+                    (own[::3] == own.reshape(-1, 3).T).all()
                     and (own[layout.last_action] == 1).all()
                     and (own[layout.vectors] > 3 * own[layout.targets]).all()
                 )
@@ -97,28 +101,40 @@ class _Candidate:
         return None
 
 
-def settle(stated: Wiring, shape: tuple[int, ...], space: Any, actions: int, scenario: Scenario) -> tuple[Wiring, Array | None]:
+def settle(
+    stated: Wiring, shape: tuple[int, ...], space: Any, actions: int, scenario: Scenario
+) -> tuple[Wiring, Array | None]:
     """The one wiring that fits what is stated, the input's `shape` and its `space` if there is one.
 
     Also gives one frame's bounds, where they are the env's own.
     """
     layout, size = ObservationLayout(len(scenario.vectors)), int(np.prod(shape))
     observation = stated.observation or ("features" if stated.estimator else None)
-    widths = {(kind, residual): width + 3 * residual for kind, width in (("features", SIZE), ("raw", layout.size)) for residual in (False, True)}
+    widths = {
+        (kind, residual): width + 3 * residual
+        for kind, width in (("features", SIZE), ("raw", layout.size))
+        for residual in (False, True)
+    }
     by_size = [
         _Candidate(kind, residual, size // width)  # type: ignore[arg-type]
         for (kind, residual), width in widths.items()
-        if size and size % width == 0 and (len(shape) == 1 or shape[-1] == width) and actions in ((3, 4) if residual else (3,))
+        if size
+        and size % width == 0
+        and (len(shape) == 1 or shape[-1] == width)
+        and actions in ((3, 4) if residual else (3,))
     ]
     if not by_size:
         raise ValueError(
-            f"its observations, of shape {shape}, and its {actions} actions are neither this scenario's raw ones "
+            f"its observations, of shape {shape}, and its {actions} actions are neither this "
+            f"scenario's raw ones "
             f"({layout.size} numbers) nor its features ({SIZE}), stacked or not"
         )
     allowed = [
         one
         for one in by_size
-        if observation in (None, one.observation) and stated.frames in (None, one.frames) and (one.residual or stated.base is None)
+        if observation in (None, one.observation)
+        and stated.frames in (None, one.frames)
+        and (one.residual or stated.base is None)
     ]
     shown = {}
     if isinstance(space, Box) and np.array_equal(space.low, -space.high) and np.isfinite(space.high).all():
@@ -133,22 +149,32 @@ def settle(stated: Wiring, shape: tuple[int, ...], space: Any, actions: int, sce
             if stated and (shown or observation)
             else "its bounds fit several wirings"
             if shown
-            else "it has neither the raw observation's bounds nor the features', and sizes alone are ambiguous"
+            else (
+                "it has neither the raw observation's bounds nor the features', and sizes alone are ambiguous"
+            )
         )
-        hint = " If a wrapper such as NormalizeObservation scaled them, its statistics are needed too." * (space is not None and not shown)
+        hint = " If a wrapper such as NormalizeObservation scaled them, its statistics are needed too." * (
+            space is not None and not shown
+        )
         raise ValueError(f"{cause}; state one of: {'; '.join(map(str, shown or by_size))}.{hint}")
     (found,), bounds = fitting, shown.get(fitting[0])
     if found.residual and (stated.base is None or stated.scale is None):
-        raise ValueError(f"it was trained on the residual env, and neither its base nor its scale shows; give {found}")
+        raise ValueError(
+            f"it was trained on the residual env, and neither its base nor its scale shows; give {found}"
+        )
     padding = stated.padding or ("reset" if len(shape) > 1 else "zero")
     estimator = _estimator(stated, bounds) if found.observation == "features" else None
-    return replace(stated, observation=found.observation, frames=found.frames, padding=padding, estimator=estimator), bounds
+    return replace(
+        stated, observation=found.observation, frames=found.frames, padding=padding, estimator=estimator
+    ), bounds
 
 
 def input_of(stated: Wiring, scenario: Scenario) -> tuple[tuple[int], int]:
     """The input's shape and the number of actions, for a policy that does not show them."""
     on_features = stated.observation == "features" or stated.estimator is not None
-    width = (SIZE if on_features else ObservationLayout(len(scenario.vectors)).size) + 3 * (stated.base is not None)
+    width = (SIZE if on_features else ObservationLayout(len(scenario.vectors)).size) + 3 * (
+        stated.base is not None
+    )
     return (width * (stated.frames or 1),), 3
 
 
@@ -159,7 +185,9 @@ def _estimator(stated: Wiring, bounds: Array | None) -> str:
     if shown is None and stated.estimator is None:
         raise ValueError("its features come from an estimator of your own; name it with --estimator")
     if shown is not None and stated.estimator in STATED_BOUNDS.keys() - {None, shown}:
-        raise ValueError(f"its bounds are those of features of {shown}, not of --estimator {stated.estimator}")
+        raise ValueError(
+            f"its bounds are those of features of {shown}, not of --estimator {stated.estimator}"
+        )
     return stated.estimator or str(shown)
 
 
@@ -172,14 +200,20 @@ class Transform(Stage):
 
 
 def stages_for(
-    wiring: Wiring, scenario: Scenario, base: Policy | None, actions: int, normalise: Callable[[Array], Array] | None
+    wiring: Wiring,
+    scenario: Scenario,
+    base: Policy | None,
+    actions: int,
+    normalise: Callable[[Array], Array] | None,
 ) -> list[Stage]:
     """For a settled wiring."""
     stages: list[Stage] = []
     if base is not None:
         stages.append(Residual(scenario, base, wiring.scale or 0.0, gate=actions == 4))
     if wiring.observation == "features":
-        stages.append(Features(DataSheet.of(scenario), *spaces_after(stages, scenario), wiring.estimator or "bias-fit"))
+        stages.append(
+            Features(DataSheet.of(scenario), *spaces_after(stages, scenario), wiring.estimator or "bias-fit")
+        )
     if normalise and wiring.normalised == "before-stack":
         stages.append(Transform(normalise, *spaces_after(stages, scenario)))
     if (frames := wiring.frames or 1) > 1:

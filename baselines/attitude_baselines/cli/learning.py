@@ -84,7 +84,10 @@ def train(
         print(to_json(record), end="")
     for line in agent_verdict(folder, settings):
         (say if json else print)(line)
-    say(f"next: attitude-gym compare nn-filter mekf {shlex.quote(str(folder))}{where(settings.scenario, settings.told)}")
+    say(
+        f"next: attitude-gym compare nn-filter mekf "
+        f"{shlex.quote(str(folder))}{where(settings.scenario, settings.told)}"
+    )
 
 
 def train_estimator(
@@ -110,13 +113,18 @@ def train_estimator(
     warn_if_infeasible(load_scenario(settings.scenario))
     try:
         with ProgressBar("training") as bar:
-            record = estimator_training.train_estimator(settings, out, resume, lambda done, how: bar.show(done, f", {how}"))
+            record = estimator_training.train_estimator(
+                settings, out, resume, lambda done, how: bar.show(done, f", {how}")
+            )
     except KeyboardInterrupt:
         raise KeyboardInterrupt(f"; go on with: attitude-gym train-estimator --out {out} --resume") from None
     if json:
         print(to_json(record), end="")
     (say if json else print)(estimator_verdict(out, settings))
-    say(f"next: attitude-gym compare mekf {shlex.quote(f'{out}+computed-torque')}{where(settings.scenario, settings.told)}")
+    say(
+        f"next: attitude-gym compare mekf "
+        f"{shlex.quote(f'{out}+computed-torque')}{where(settings.scenario, settings.told)}"
+    )
 
 
 def export(agent: str, /, out: Path | None = None, overwrite: Overwrite = False) -> None:

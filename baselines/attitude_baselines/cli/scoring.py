@@ -69,7 +69,12 @@ def evaluate(policy: str, /, options: _Options, wiring: OwnWiring) -> None:
 
 
 def compare(
-    policies: tuple[str, ...] = POLICIES, /, *, options: _Options, wiring: OwnWiring = Wiring(), load: Path | None = None  # noqa: B008
+    policies: tuple[str, ...] = POLICIES,
+    /,
+    *,
+    options: _Options,
+    wiring: OwnWiring = Wiring(),
+    load: Path | None = None,
 ) -> None:
     """Score several policies on the same episodes.
 
@@ -81,19 +86,27 @@ def compare(
     written = _check(options)
     results = read_results(load) if load else _fly(policies, options, wiring)
     _write(results, options, options.plot)
-    sources = {} if load else {load_scenario(given).name: given for given in (*_scenarios(options), options.told) if given}
+    sources = (
+        {}
+        if load
+        else {load_scenario(given).name: given for given in (*_scenarios(options), options.told) if given}
+    )
     _show(results, options, tables_of(results, options.details, sources), written)
     if len(results["scenarios"]) > 2 and not written:
         say("--heatmap FILE.png draws this as a heat map")
 
 
 def grid(
-    agents: tuple[str, ...] = (), /, *, options: _Options = Options(scenario=("random",)), load: Path | None = None  # noqa: B008
+    agents: tuple[str, ...] = (),
+    /,
+    *,
+    options: _Options = Options(scenario=("random",)),
+    load: Path | None = None,
 ) -> None:
     """Score every estimator under every law, learned ones included, and draw the grid.
 
     Args:
-        agents: Run folders of your own, which take the place of a shipped agent with the same estimator and algorithm.
+        agents: Your own run folders. Each takes the cell of its estimator and algorithm.
         load: Show the results stored in this JSON file, and fly nothing.
     """
     from attitude_baselines.evaluation.plots import grid_plot
@@ -107,7 +120,9 @@ def grid(
         raise ValueError(f"{load}: holds no grid of estimators by laws")
     _write(results, options, None)
     save(grid_plot(results, *results["scenarios"]), options.plot or Path())
-    tables = tables_of(results, True) if options.details else (table for one in grids for table in one.tables())
+    tables = (
+        tables_of(results, True) if options.details else (table for one in grids for table in one.tables())
+    )
     _show(results, options, tables, written)
 
 
@@ -125,7 +140,9 @@ def _fly(policies: tuple[str, ...], options: Options, wiring: Wiring) -> Results
         raise ValueError("give at least one policy and one scenario")
     with ProgressBar("flying") as bar:
         episodes = options.episodes, options.seed
-        return comparison.compare(labelled(policies), _scenarios(options), *episodes, bar.advance, told=options.told, wiring=wiring)
+        return comparison.compare(
+            labelled(policies), _scenarios(options), *episodes, bar.advance, told=options.told, wiring=wiring
+        )
 
 
 def _write(results: Results, options: Options, plot: Path | None) -> None:

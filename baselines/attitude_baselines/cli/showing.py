@@ -48,7 +48,7 @@ def fly(
     seconds: float | None = None,
     out: Path | None = None,
     overwrite: Overwrite = False,
-    wiring: OwnWiring = Wiring(),  # noqa: B008
+    wiring: OwnWiring = Wiring(),
 ) -> None:
     """Fly one episode, and write it as a CSV file and a plot of attitude, errors, rates and torque.
 
@@ -76,10 +76,22 @@ def fly(
     write_flights(out, flights)
     save(flight_plot(f"{world.name}, seed {seed}", flights), plot)
     cells = [
-        [label, f"{flight['error_deg'][1:].mean():.3g}", f"{flight['time_s'][-1]:.4g}", "no" if len(flight["time_s"]) > world.steps else "spun up"]
+        [
+            label,
+            f"{flight['error_deg'][1:].mean():.3g}",
+            f"{flight['time_s'][-1]:.4g}",
+            "no" if len(flight["time_s"]) > world.steps else "spun up",
+        ]
         for label, flight in flights.items()
     ]
-    print_table(Table(f"{world.name}, seed {seed}", ["policy", "mean error °", "flown s", "ended early"], cells, [f"wrote {out} and {plot}"]))
+    print_table(
+        Table(
+            f"{world.name}, seed {seed}",
+            ["policy", "mean error °", "flown s", "ended early"],
+            cells,
+            [f"wrote {out} and {plot}"],
+        )
+    )
 
 
 def paper(
@@ -119,7 +131,7 @@ def render(
     seconds: float | None = None,
     out: Path | None = None,
     overwrite: Overwrite = False,
-    wiring: OwnWiring = Wiring(),  # noqa: B008
+    wiring: OwnWiring = Wiring(),
 ) -> None:
     """Write a GIF of policies side by side on one episode.
 

@@ -32,12 +32,14 @@ def tune(
         scenario: A built-in scenario or a TOML file.
         told: Give the policy this scenario's data sheet in place of the true one.
         seconds: Stop searching after this long. Default: 135.
-        out: The gains file, which then stands for a policy's name. Default: gains.json, numbered if that exists.
+        out: The gains file. Default: gains.json, numbered if that exists.
     """
     from attitude_baselines.learning import tuning
 
     if not is_classical(policy):
-        raise ValueError(f"{locate(policy).name} is learned, so it has no gains to tune; see attitude-gym train")
+        raise ValueError(
+            f"{locate(policy).name} is learned, so it has no gains to tune; see attitude-gym train"
+        )
     if seconds is not None and not seconds > 0:
         raise ValueError("give a positive number of --seconds")
     world, start, out = load_scenario(scenario), design_of(policy), out or unused("gains", ".json")
@@ -60,17 +62,35 @@ def tune(
     notes = {"scenario": world.name, "told": told and load_scenario(told).name, "improved": tuned.improved}
     write_gains(out, tuned.design, notes)
     if json:
-        print(to_json(header("tune", 1) | notes | scores | {"difference": change, "gains": tuned.design.gains, "file": str(out)}), end="")
+        print(
+            to_json(
+                header("tune", 1)
+                | notes
+                | scores
+                | {"difference": change, "gains": tuned.design.gains, "file": str(out)}
+            ),
+            end="",
+        )
         return
     cells = [
-        [name, *(with_interval(own[key]) for key in ("mean_error_deg", "steady_rms_deg", "jitter")), str(own["failures"]["count"])]
+        [
+            name,
+            *(with_interval(own[key]) for key in ("mean_error_deg", "steady_rms_deg", "jitter")),
+            str(own["failures"]["count"]),
+        ]
         for name, own in scores.items()
     ]
-    title = f"{policy} on {world.name}: {tuning.CHECK_EPISODES} episodes of {tuned.duration:g} s that the search did not see"
+    title = (
+        f"{policy} on {world.name}: {tuning.CHECK_EPISODES} episodes of {tuned.duration:g} s that the "
+        f"search did not see"
+    )
     verdict = (
         f"Paired by episode, the mean error changes by {with_interval(change, '+')}°."
         if tuned.improved
         else f"None of {tuned.candidates} candidates was clearly better, so the gains are as they were."
     )
     print_table(Table(title, ["gains", "mean error °", "steady RMS °", "jitter", "failed"], cells, [verdict]))
-    say(f"wrote {out}; next: attitude-gym fly {shlex.quote(policy)} {shlex.quote(str(out))}{where(scenario, told)}")
+    say(
+        f"wrote {out}; next: attitude-gym fly {shlex.quote(policy)} "
+        f"{shlex.quote(str(out))}{where(scenario, told)}"
+    )

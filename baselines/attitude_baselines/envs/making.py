@@ -26,5 +26,7 @@ def make_sb3_env(
     require("train")
     from attitude_baselines.envs.sb3 import SB3VecEnv
 
-    env = gymnasium.make_vec(env_id, num_envs, autoreset_mode=gymnasium.vector.AutoresetMode.SAME_STEP, **options)
+    env = gymnasium.make_vec(
+        env_id, num_envs, autoreset_mode=gymnasium.vector.AutoresetMode.SAME_STEP, **options
+    )
     return SB3VecEnv(with_features(env, estimator) if features else env)

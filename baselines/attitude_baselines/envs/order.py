@@ -41,7 +41,11 @@ def check_nothing_intervenes(env: Any) -> None:
 
 def _harm(wrapper: Any) -> str | None:
     kind = type(wrapper)
-    if wrapper.observation_space != wrapper.env.observation_space or hasattr(wrapper, "observation") or hasattr(wrapper, "observations"):
+    if (
+        wrapper.observation_space != wrapper.env.observation_space
+        or hasattr(wrapper, "observation")
+        or hasattr(wrapper, "observations")
+    ):
         return "changes the observations"
     if kind.__name__ in _HARMLESS and kind.__module__.startswith(_LIBRARIES):
         return None
@@ -83,7 +87,11 @@ def _try_out(wrapper: Any) -> str | None:
         action = action[..., :3]
     for step in range(_TRIAL_STEPS):
         # Stepping on past an end shows a wrapper that resets by itself.
-        name = "reset" if step == 0 or (ended and is_vector and env.autoreset_mode.value == "Disabled") else "step"
+        name = (
+            "reset"
+            if step == 0 or (ended and is_vector and env.autoreset_mode.value == "Disabled")
+            else "step"
+        )
         result = twin.reset() if name == "reset" else twin.step(action)
         ended = name == "step" and bool(np.any(result[3]))
         if [called for called, _ in witness.calls] != [name]:

@@ -39,7 +39,10 @@ class ResidualEnv(AttitudeEnv):
     ) -> None:
         super().__init__(scenario, **options)
         self._runner = SingleRunner(partial(_residual, base, scale, gate), partial(scenarios_of, self))
-        self.observation_space, self.action_space = self._runner.stage.observation_space, self._runner.stage.action_space
+        self.observation_space, self.action_space = (
+            self._runner.stage.observation_space,
+            self._runner.stage.action_space,
+        )
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None

@@ -34,7 +34,7 @@ class _Group:
 
 
 class Runner:
-    """Holds a stage's state for a batch. `scenarios` gives those of the episodes to come, one or each slot's."""
+    """Holds a stage's state. `scenarios` gives that of the episodes to come, or one for each slot."""
 
     def __init__(self, make: StageMaker, scenarios: Callable[[], tuple[Scenario, ...]], count: int) -> None:
         self._make, self._scenarios, self._count = make, scenarios, count
@@ -105,7 +105,9 @@ class Runner:
         for members, before in saved:
             if members.any():
                 scenario = state.scenarios[np.argmax(members)]
-                self._groups.append(_Group(scenario, stages.get(scenario) or self._make(scenario), members, before))
+                self._groups.append(
+                    _Group(scenario, stages.get(scenario) or self._make(scenario), members, before)
+                )
         return self._repeat(observations.reshape(self._count, -1), starts)
 
 
@@ -125,11 +127,15 @@ class SingleRunner(Runner):
 class VectorRunner(Runner):
     """In any autoreset mode."""
 
-    def __init__(self, make: StageMaker, scenarios: Callable[[], tuple[Scenario, ...]], env: VectorEnv[Any, Any, Any]):
+    def __init__(
+        self, make: StageMaker, scenarios: Callable[[], tuple[Scenario, ...]], env: VectorEnv[Any, Any, Any]
+    ):
         super().__init__(make, scenarios, env.num_envs)
         self._mode, self._ended = env.metadata["autoreset_mode"], np.zeros(env.num_envs, bool)
 
-    def reset(self, reset: Callable[..., Any], seed: Any, options: dict[str, Any] | None) -> tuple[Array, Any]:
+    def reset(
+        self, reset: Callable[..., Any], seed: Any, options: dict[str, Any] | None
+    ) -> tuple[Array, Any]:
         mask = reset_mask(options, self._count)
         # SyncVectorEnv would take the mask out of the caller's options.
         observations, infos = reset(seed=seed, options=options and dict(options))

@@ -28,7 +28,7 @@ class SB3VecEnv(VecEnv):
         super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
         self._returns, self._lengths = np.zeros(env.num_envs), np.zeros(env.num_envs, int)
         self._began = time.time()
-        self.metadata["render_fps"] = env.metadata.get("render_fps")
+        self.metadata = self.metadata | {"render_fps": env.metadata.get("render_fps", 30)}
 
     def seed(self, seed: int | None = None) -> Sequence[int | None]:
         """Seed the next reset. SB3's `seed + i` would make runs 0 and 1 share most of their episodes."""

@@ -65,7 +65,10 @@ class StageWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
         gym.utils.RecordConstructorArgs.__init__(self, stage=stage)
         super().__init__(env)
         self._runner = SingleRunner(_maker(stage), partial(scenarios_of, env))
-        self.observation_space, self.action_space = self._runner.stage.observation_space, self._runner.stage.action_space
+        self.observation_space, self.action_space = (
+            self._runner.stage.observation_space,
+            self._runner.stage.action_space,
+        )
 
     @property
     def scenario(self) -> Scenario:

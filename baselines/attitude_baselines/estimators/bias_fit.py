@@ -67,7 +67,9 @@ class BiasFit(CompiledEstimator):
         squares, count = np.sum(sheet.directions**2, axis=1), len(sheet.vectors)
         noise = np.array([s.noise**2 + s.colored_noise**2 for s in sheet.vectors]) / squares
         bias = np.array([s.bias**2 for s in sheet.vectors]) / squares
-        lasting = np.array([2 * s.colored_noise**2 * s.colored_time / sheet.dt for s in sheet.vectors]) / squares
+        lasting = (
+            np.array([2 * s.colored_noise**2 * s.colored_time / sheet.dt for s in sheet.vectors]) / squares
+        )
         constants = pack(
             **mahony_constants(sheet.directions, MahonyGains(gains.k_p, gains.k_i, gains.warm_up)),
             **vehicle_constants(sheet),
@@ -78,7 +80,11 @@ class BiasFit(CompiledEstimator):
             ridge=(noise + lasting + 1e-4) / (bias + 1e-9),
         )
         memory = fields(
-            **MAHONY_MEMORY, moments=(count, 3, 3), excesses=(count, 3), disturbance=3, **actuator_memory(sheet)
+            **MAHONY_MEMORY,
+            moments=(count, 3, 3),
+            excesses=(count, 3),
+            disturbance=3,
+            **actuator_memory(sheet),
         )
         super().__init__(_update, constants, memory, sheet.layout.size)
 

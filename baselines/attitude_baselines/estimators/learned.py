@@ -133,7 +133,8 @@ def every_step(
     torques, scalars = take_step(constants, observation, memory)
     net, offset, full = backend(constants, memory), vec(memory.gyro_offset), vec(constants.full_torque)
     correction, disturbance = (
-        times(full, net.vectors(signal, 1)[0]) for signal in fast_network(net, net.signal(torques), net.channels(scalars))
+        times(full, net.vectors(signal, 1)[0])
+        for signal in fast_network(net, net.signal(torques), net.channels(scalars))
     )
     rate = vec(memory.last_gyro) - offset + constants.dt * (mat(constants.inverse_inertia) @ correction)
     drift = exp_small(-(memory.in_block * constants.dt) * offset)

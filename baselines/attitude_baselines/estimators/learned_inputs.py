@@ -1,4 +1,4 @@
-"""What is built into the learned estimator ahead of its networks: carrying by the gyro, and Euler's equation."""
+"""What is built into the learned estimator: carrying by the gyro, and Euler's equation."""
 
 from typing import Any, NamedTuple
 
@@ -43,7 +43,10 @@ def input_memory(sheet: DataSheet) -> dict[str, Any]:
 
 def signal_sizes(sheet: DataSheet) -> dict[str, Array]:
     """Units that bring the network's inputs and outputs near 1. They are stored with its weights."""
-    errors = [np.hypot(s.noise / np.sqrt(block_steps(sheet)), np.hypot(s.bias, s.colored_noise)) for s in sheet.sensors]
+    errors = [
+        np.hypot(s.noise / np.sqrt(block_steps(sheet)), np.hypot(s.bias, s.colored_noise))
+        for s in sheet.sensors
+    ]
     spreads = np.maximum(errors[1:] / np.linalg.norm(sheet.directions, axis=1), 1e-5)
     return {"spreads": spreads, "gyro_spread": np.array([max(errors[0], 1e-7)])}
 

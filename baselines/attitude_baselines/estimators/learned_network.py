@@ -101,7 +101,9 @@ def slow_network(
         gap = net.squash(0.8 / spreads * (readings - directions), 4.0)
         inputs = net.stack(directions, gap, cross(directions, gap), excess * directions, rate, *memories[-2:])
         made, units = _layer(net, f"slow{k}", inputs, scalars, width, shape.hidden)
-        shift, noted = (Vec(*(net.some(part, *ends) for part in made)) for ends in ((0, count), (count, width)))
+        shift, noted = (
+            Vec(*(net.some(part, *ends) for part in made)) for ends in ((0, count), (count, width))
+        )
         corrected = readings + 2.0 * spreads * shift
         directions = _remember(net, f"slow{k}_turning", corrected, units, np.full(count, 1.3), turns=True)
         kept = _remember(net, f"slow{k}_fixed", noted, units, np.linspace(2.5, 5.5, shape.width), turns=False)

@@ -1,4 +1,4 @@
-"""A learned estimator on disk: `estimator.json` says what it is and `estimator.safetensors` holds its weights."""
+"""A learned estimator on disk: its shape in `estimator.json`, its weights in `estimator.safetensors`."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -35,4 +35,6 @@ def read_estimator(folder: Path) -> StoredEstimator:
         if not (folder / name).is_file():
             raise ValueError(f"{folder}: holds no estimator, {name} is missing")
     content = read_json(folder / SPEC_FILE, "estimator", ESTIMATOR_VERSION, LearnedSpec)
-    return StoredEstimator(LearnedSpec.model_validate(without_header(content)), read_weights(folder / WEIGHTS_FILE))
+    return StoredEstimator(
+        LearnedSpec.model_validate(without_header(content)), read_weights(folder / WEIGHTS_FILE)
+    )

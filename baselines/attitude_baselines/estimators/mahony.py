@@ -42,11 +42,16 @@ class MahonyFilter(Filter):
     """Its memory has the fields `attitude` and `bias`."""
 
     def __init__(
-        self, directions: DataSheet | Array, dt: float | MahonyGains | None = None, gains: MahonyGains | None = None
+        self,
+        directions: DataSheet | Array,
+        dt: float | MahonyGains | None = None,
+        gains: MahonyGains | None = None,
     ) -> None:
         directions, dt, gains = filter_arguments(directions, dt, gains)
         self.gains = gains or MahonyGains()
-        super().__init__(_update, pack(**mahony_constants(directions, self.gains), dt=dt), fields(**MAHONY_MEMORY))
+        super().__init__(
+            _update, pack(**mahony_constants(directions, self.gains), dt=dt), fields(**MAHONY_MEMORY)
+        )
 
 
 def _predict(constants: Record, memory: Record, observation: Array) -> Quat:
@@ -70,7 +75,11 @@ def _correct(constants: Record, memory: Record, attitude: Quat, mismatches: Vec)
 
 
 def complementary_step(
-    constants: Record, observation: Array, memory: Record, estimate: Record, reading: Callable[[Quat, int], Vec]
+    constants: Record,
+    observation: Array,
+    memory: Record,
+    estimate: Record,
+    reading: Callable[[Quat, int], Vec],
 ) -> None:
     """`reading` gives a sensor's vector, knowing the predicted attitude."""
     attitude, mismatches = _predict(constants, memory, observation), ZERO

@@ -99,7 +99,10 @@ class MEKF(CompiledEstimator):
             **geometry,
             **vehicle_constants(sheet),
             substeps=substeps(sheet.dt),
-            **{key: getattr(sheet, key) for key in ("drag", "quadratic_drag", "righting_force", "righting_offset")},
+            **{
+                key: getattr(sheet, key)
+                for key in ("drag", "quadratic_drag", "righting_force", "righting_offset")
+            },
             momentum_limit=sheet.momentum_limit,
             initial_momentum=sheet.initial_momentum,
             fastest=2 * sheet.gyro_range,
@@ -136,7 +139,8 @@ def _transition(constants: Record, rate: Vec, momentum: Vec) -> Transition:
     turned_axes = [to_body(turn, e) for e in axes]
     pushed = [dt * (inverse_inertia @ e) for e in axes]
     gyroscopic = [
-        dt * (inverse_inertia @ (cross(inertia @ rate + momentum, e) + cross(inertia @ e, rate))) for e in axes
+        dt * (inverse_inertia @ (cross(inertia @ rate + momentum, e) + cross(inertia @ e, rate)))
+        for e in axes
     ]
     return {
         (ATTITUDE, ATTITUDE): [turned_axes[j] - axes[j] for j in range(3)],
@@ -176,7 +180,10 @@ def _predict(constants: Record, memory: Record, observation: Array) -> None:
 
 def _start_unless_started(constants: Record, memory: Record, observation: Array) -> None:
     started, size = memory.started > 0.0, len(memory.covariance)
-    put_quat(memory.attitude, mostly(started, quat(memory.attitude), partial(measured_attitude, constants), observation))
+    put_quat(
+        memory.attitude,
+        mostly(started, quat(memory.attitude), partial(measured_attitude, constants), observation),
+    )
     put(memory.rate, select(started, vec(memory.rate), vec(observation, GYRO_AT)))
     put(memory.disturbance, select(started, vec(memory.disturbance), ZERO))
     for k in range(len(memory.biases)):
@@ -207,7 +214,9 @@ def _take_vector(constants: Record, memory: Record, error: Array, is_new: Any, i
     reading, bias_at = row(memory.last_readings, index + 1), BIASES + 3 * (index + 1)
     expected = to_body(quat(memory.attitude), constants.lengths[index] * row(constants.directions, index))
     residual = reading - expected - row(memory.biases, index + 1)
-    numbers = [(residual[i], [*along(ATTITUDE, vector_slope(expected, i)), (bias_at + i, 1.0)]) for i in range(3)]
+    numbers = [
+        (residual[i], [*along(ATTITUDE, vector_slope(expected, i)), (bias_at + i, 1.0)]) for i in range(3)
+    ]
     absorb(memory.covariance, error, numbers, is_new & (dot(reading, reading) > 0.0), weigh)
 
 

@@ -86,7 +86,10 @@ class NNFilter(Filter):
     """
 
     def __init__(
-        self, directions: DataSheet | Array, dt: float | NNFilterGains | None = None, gains: NNFilterGains | None = None
+        self,
+        directions: DataSheet | Array,
+        dt: float | NNFilterGains | None = None,
+        gains: NNFilterGains | None = None,
     ) -> None:
         directions, dt, gains = filter_arguments(directions, dt, gains)
         self.gains = gains = gains or NNFilterGains()

@@ -47,7 +47,7 @@ def compare(
     """Score policies, given as names and paths or as {label: anything that `load_policy` takes}.
 
     Returns what `attitude-gym compare --json` prints. `progress` is told each further share that is done.
-    Policies get the data sheet of `told`, if that is given. `wiring` is for users' own models: all, or by label.
+    Policies get the data sheet of `told`, if given. `wiring` is for all users' models, or by label.
     """
     seeds = evaluation_seeds(seed, episodes)
     labelled = dict(policies) if isinstance(policies, Mapping) else {str(name): name for name in policies}
@@ -57,7 +57,10 @@ def compare(
     runs = {label: seed_runs(policy) for label, policy in labelled.items()}
     # Everything is loaded first, so that a wrong name costs no waiting.
     entries = {
-        name: {label: _entry(policy, sheet, wirings.get(label), runs[label]) for label, policy in labelled.items()}
+        name: {
+            label: _entry(policy, sheet, wirings.get(label), runs[label])
+            for label, policy in labelled.items()
+        }
         for name, sheet in sheets.items()
     }
     for world in worlds.values():
@@ -72,18 +75,27 @@ def compare(
             policy = labelled[label]
             flown = reference if policy == REFERENCE else rollout(entry.policy, world, seeds, progress=share)
             errors[label] = np.degrees(flown.metrics["mean_error"])
-            row = {"policy": label, "scenario": name, **parts_of(policy), "note": entry.note}
+            row: dict[str, Any] = {"policy": label, "scenario": name, **parts_of(policy), "note": entry.note}
             row |= _scores(flown, reference) | {"diagnosis": _diagnosis(policy, flown, seeds)}
             if entry.seeds:
-                each = {key: rollout(agent, world, seeds, progress=share) for key, agent in entry.seeds.items()}
+                each = {
+                    key: rollout(agent, world, seeds, progress=share) for key, agent in entry.seeds.items()
+                }
                 row |= {"best_of": len(each), "training_seeds": spread_over_seeds(each)}
             elif published := published_seeds(policy):
                 row["best_of"] = published["count"]
-                if told is None and name in SCENARIOS and world == load_scenario(name) and name in published["scenarios"]:
+                if (
+                    told is None
+                    and name in SCENARIOS
+                    and world == load_scenario(name)
+                    and name in published["scenarios"]
+                ):
                     row["training_seeds"] = published["scenarios"][name] | {"episodes": published["episodes"]}
             rows.append(row)
         labels = list(errors)
-        differences[name] = {a: {b: mean_of(errors[a] - errors[b]) for b in labels[:k]} for k, a in enumerate(labels)}
+        differences[name] = {
+            a: {b: mean_of(errors[a] - errors[b]) for b in labels[:k]} for k, a in enumerate(labels)
+        }
     return header("results", RESULTS_VERSION) | {
         "attitude_gym": version("attitude-gym"),
         "episodes": episodes,
@@ -101,7 +113,9 @@ def compare(
     }
 
 
-def wirings_of(policies: Mapping[str, PolicyLike], wiring: Wiring | Mapping[str, Wiring] | None) -> dict[str, Wiring]:
+def wirings_of(
+    policies: Mapping[str, PolicyLike], wiring: Wiring | Mapping[str, Wiring] | None
+) -> dict[str, Wiring]:
     own = [label for label, policy in policies.items() if is_users(policy)]
     if wiring and (not own or (isinstance(wiring, Mapping) and set(wiring) - set(own))):
         raise ValueError("a wiring is for a model of your own: an SB3 model, an ONNX graph or a Python file")

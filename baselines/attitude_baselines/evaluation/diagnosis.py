@@ -33,12 +33,19 @@ def obstacles(scenario: Scenario) -> list[str]:
     available = np.multiply(actuator.torque_limit.low, actuator.effectiveness.low)
     outside = disturbance.torque.peaks + disturbance.sine_amplitude.peaks + disturbance.gust.peaks
     following = inertia * acceleration + (body.drag.peaks + body.quadratic_drag.peaks * rate) * rate
-    needs = {"the disturbance": outside, "the reference": following, "the reference with the disturbance": outside + following}
-    found = []
+    needs = {
+        "the disturbance": outside,
+        "the reference": following,
+        "the reference with the disturbance": outside + following,
+    }
+    found: list[str] = []
     for name, need in needs.items():
         if not found and (need > available).any():
             k = np.argmax(need - available)
-            found.append(f"{name} needs up to {need[k]:.3g} N·m about {'xyz'[k]}, and the actuator gives {available[k]:.3g}")
+            found.append(
+                f"{name} needs up to {need[k]:.3g} N·m about {'xyz'[k]}, and the actuator gives "
+                f"{available[k]:.3g}"
+            )
     stored = np.max(disturbance.torque.peaks * scenario.duration + inertia * rate)
     if 0 < (room := float(np.min(actuator.momentum_limit.low))) < stored:
         found.append(f"the wheels must take up to {stored:.3g} N·m·s, and they hold {room:.3g}")

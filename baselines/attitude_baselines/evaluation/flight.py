@@ -22,23 +22,37 @@ _ANGLES = ("roll", "pitch", "yaw")
 _MOST_POINTS = 20_000
 
 
-def record_flight(entrant: Policy | Privileged, scenario: Scenario, seed: int, progress: Callable[[float], None]) -> Flight:
+def record_flight(
+    entrant: Policy | Privileged, scenario: Scenario, seed: int, progress: Callable[[float], None]
+) -> Flight:
     """It ends early if the episode terminates."""
     env, rows = AttitudeVectorEnv(1, scenario), []
     policy = bound(entrant, env.simulator)
     for moment in fly(policy, env, [seed]):
         info, estimates = moment.info, estimate_of(policy, moment.state)
-        estimate = np.full((1, 4), np.nan) if estimates is None else checked_numbers("the estimate", estimates["quaternion"], 4, 1)
+        estimate = (
+            np.full((1, 4), np.nan)
+            if estimates is None
+            else checked_numbers("the estimate", estimates["quaternion"], 4, 1)
+        )
         parts = info["quaternion"], info["desired_quaternion"], estimate, info["angular_velocity"]
         actions = np.clip(checked_numbers("a policy's actions", moment.action, 3, 1), -1, 1)
-        rows.append(np.hstack([*parts, moment.observation[:, env.layout.desired_rate], actions, [info["attitude_error"]]])[0])
+        rows.append(
+            np.hstack(
+                [*parts, moment.observation[:, env.layout.desired_rate], actions, [info["attitude_error"]]]
+            )[0]
+        )
         progress(1 / (scenario.steps + 1))
         if moment.terminated[0]:
             break
-    attitude, target, estimate, rate, target_rate, action, error = np.split(np.array(rows), [4, 8, 12, 15, 18, 21], axis=1)
+    attitude, target, estimate, rate, target_rate, action, error = np.split(
+        np.array(rows), [4, 8, 12, 15, 18, 21], axis=1
+    )
     limit, missed = env.simulator.bodies["torque_limit"][0], np.full(len(rows), np.nan)
     if (known := np.linalg.norm(estimate, axis=1) > 0).any():
-        true, estimated = (Rotation.from_quat(wxyz[known], scalar_first=True) for wxyz in (attitude, estimate))
+        true, estimated = (
+            Rotation.from_quat(wxyz[known], scalar_first=True) for wxyz in (attitude, estimate)
+        )
         missed[known] = (true.inv() * estimated).magnitude()
     groups = {
         "{}_deg": (_ANGLES, euler_deg(attitude)),
@@ -50,7 +64,11 @@ def record_flight(entrant: Policy | Privileged, scenario: Scenario, seed: int, p
         "q{}": ("wxyz", attitude),
         "target_q{}": ("wxyz", target),
     }
-    flight = {"time_s": scenario.dt * np.arange(len(rows)), "error_deg": np.degrees(error[:, 0]), "estimate_error_deg": np.degrees(missed)}
+    flight = {
+        "time_s": scenario.dt * np.arange(len(rows)),
+        "error_deg": np.degrees(error[:, 0]),
+        "estimate_error_deg": np.degrees(missed),
+    }
     for pattern, (names, columns) in groups.items():
         flight |= {pattern.format(name): column for name, column in zip(names, columns.T, strict=True)}
     return flight
@@ -74,7 +92,9 @@ def flight_plot(title: str, flights: Mapping[str, Flight]) -> Figure:
         for angle, axis, colour in zip(_ANGLES, "xyz", COLOURS, strict=False):
             for panel, key, name in ((attitude, f"{angle}_deg", angle), (rate, f"rate_{axis}_deg_s", axis)):
                 panel.plot(time, flight[key], color=colour, lw=1.1, label=name)
-                panel.plot(time, flight[f"target_{key}"], "k--", lw=0.6, label="target" if axis == "z" else None)
+                panel.plot(
+                    time, flight[f"target_{key}"], "k--", lw=0.6, label="target" if axis == "z" else None
+                )
             share = flight[f"torque_{axis}_nm"] / flight[f"limit_{axis}_nm"]
             torque.plot(time, share, color=colour, lw=0.6, label=axis)
         error.plot(time, flight["error_deg"], color="black", lw=1, label="from the target")
@@ -85,7 +105,12 @@ def flight_plot(title: str, flights: Mapping[str, Flight]) -> Figure:
             torque.axhline(limit, color="black", ls=":", lw=0.8)
         attitude.set_title(literal(label))
         torque.set(xlabel="time (s)", ylim=(-1.1, 1.1))
-    for left, right, name in zip(axes[:, 0], axes[:, -1], ("attitude (°)", "error (°)", "rate (°/s)", "torque asked / limit"), strict=True):
+    for left, right, name in zip(
+        axes[:, 0],
+        axes[:, -1],
+        ("attitude (°)", "error (°)", "rate (°/s)", "torque asked / limit"),
+        strict=True,
+    ):
         left.set_ylabel(name)
         right.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize=9)
     figure.suptitle(literal(title))

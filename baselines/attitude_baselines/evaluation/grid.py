@@ -23,7 +23,11 @@ class Grid:
         self.cells: dict[tuple[str, str], dict[str, Any]] = {}
         for row in rows_of(results, scenario):
             # The paper's own gains had no search, and a residual is two laws.
-            is_searched = row["policy"] not in CLASSICAL or row["policy"] in ("nn-filter-tuned", "mahony", "mekf")
+            is_searched = row["policy"] not in CLASSICAL or row["policy"] in (
+                "nn-filter-tuned",
+                "mahony",
+                "mekf",
+            )
             if row.get("law") and "residual" not in row["law"] and row["estimator"] != "none" and is_searched:
                 self.cells.setdefault((row["estimator"], row["law"]), row)
         self.estimators = sorted(dict.fromkeys(estimator for estimator, _ in self.cells), key=TRUTH.__eq__)
@@ -39,11 +43,16 @@ class Grid:
     def less(self, cell: tuple[str, str], other: tuple[str, str]) -> dict[str, Any] | None:
         if cell == other or cell not in self.cells or other not in self.cells:
             return None
-        return difference(self.results, self.scenario, self.cells[cell]["policy"], self.cells[other]["policy"])
+        return difference(
+            self.results, self.scenario, self.cells[cell]["policy"], self.cells[other]["policy"]
+        )
 
     def _table(self, title: str, text: Any, notes: list[str]) -> Table:
         rows = [
-            [f"({estimator})" if estimator == TRUTH else estimator, *(text(estimator, law) for law in self.laws)]
+            [
+                f"({estimator})" if estimator == TRUTH else estimator,
+                *(text(estimator, law) for law in self.laws),
+            ]
             for estimator in self.estimators
         ]
         return Table(title, ["estimator", *self.laws], rows, notes, apart=TRUTH in self.estimators)
@@ -58,10 +67,14 @@ class Grid:
             figure = self.less(cell, other)
             return "" if figure is None else with_interval(figure, "+", 2)
 
-        heading = f"{self.scenario}: mean error in degrees, estimator × law, {self.results['episodes']} episodes"
+        heading = (
+            f"{self.scenario}: mean error in degrees, estimator × law, {self.results['episodes']} episodes"
+        )
         yield self._table(heading, error, footnotes(list(self.cells.values())))
         if BASE_ESTIMATOR in self.estimators:
-            title = f"What the estimator is worth: less {BASE_ESTIMATOR} under the same law, paired by episode"
+            title = (
+                f"What the estimator is worth: less {BASE_ESTIMATOR} under the same law, paired by episode"
+            )
             yield self._table(title, lambda one, law: gap((one, law), (BASE_ESTIMATOR, law)), [])
         if BASE_LAW in self.laws:
             title = f"What the law is worth: less {BASE_LAW} on the same estimator, paired by episode"
@@ -69,7 +82,9 @@ class Grid:
 
 
 def marks(row: dict[str, Any]) -> str:
-    return "*" * bool(row["failures"]["count"]) + "†" * bool(row["note"]) + "‡" * (row.get("best_of", 1) > 1)
+    return (
+        "*" * bool(row["failures"]["count"]) + "†" * bool(row["note"]) + "‡" * bool(row.get("best_of", 1) > 1)
+    )
 
 
 def footnotes(rows: list[dict[str, Any]]) -> list[str]:

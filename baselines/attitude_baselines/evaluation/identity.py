@@ -27,7 +27,7 @@ def seed_runs(policy: Any) -> dict[int, Path]:
 
 
 def published_seeds(policy: Any) -> dict[str, Any] | None:
-    """For a shipped agent: how many seeds it is the best of, and how they all scored on built-in scenarios."""
+    """For a shipped agent: how many seeds it is the best of, and how they all scored."""
     is_shipped = isinstance(policy, str) and policy in SHIPPED and (locate(policy) / SEEDS_FILE).exists()
     return read_json(locate(policy) / SEEDS_FILE, "seeds", 1) if is_shipped else None
 

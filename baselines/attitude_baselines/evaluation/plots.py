@@ -24,9 +24,13 @@ def _style(results: Results, policy: str) -> dict[str, Any]:
 
 def _dot(panel: Any, figure: dict[str, Any], y: float, index: int) -> Any:
     value = figure["value"]
-    arms = None if figure["low"] is None else [[max(value - figure["low"], 0)], [max(figure["high"] - value, 0)]]
+    arms = (
+        None if figure["low"] is None else [[max(value - figure["low"], 0)], [max(figure["high"] - value, 0)]]
+    )
     colour = COLOURS[index % len(COLOURS)]
-    return panel.errorbar(value, y, xerr=arms, marker=_MARKERS[index % len(_MARKERS)], color=colour, ms=7, ls="", lw=1.2)
+    return panel.errorbar(
+        value, y, xerr=arms, marker=_MARKERS[index % len(_MARKERS)], color=colour, ms=7, ls="", lw=1.2
+    )
 
 
 def grid_plot(results: Results, *scenarios: str) -> Figure:
@@ -36,17 +40,35 @@ def grid_plot(results: Results, *scenarios: str) -> Figure:
     figure, axes = panels(len(grids), 2, 5.2, height, sharey="row", width_ratios=[3, 2])
     for grid, (errors, gaps) in zip(grids, axes, strict=True):
         handles = _draw_grid(grid, errors, gaps)
-    figure.legend(handles.values(), handles.keys(), loc="outside lower center", ncols=min(len(handles), 5), frameon=False)
+    figure.legend(
+        handles.values(),
+        handles.keys(),
+        loc="outside lower center",
+        ncols=min(len(handles), 5),
+        frameon=False,
+    )
     return figure
 
 
 def _draw_grid(grid: Grid, errors: Any, gaps: Any) -> dict[str, Any]:
-    order = sorted(grid.estimators, key=lambda one: -min(row["metrics"]["mean_error_deg"]["value"] for (own, _), row in grid.cells.items() if own == one) - 1e3 * (one == TRUTH))
+    order = sorted(
+        grid.estimators,
+        key=lambda one: (
+            -min(
+                row["metrics"]["mean_error_deg"]["value"]
+                for (own, _), row in grid.cells.items()
+                if own == one
+            )
+            - 1e3 * (one == TRUTH)
+        ),
+    )
     handles = {}
     for (estimator, law), row in grid.cells.items():
         index = grid.laws.index(law)
         y = order.index(estimator) + 0.66 * ((index + 0.5) / len(grid.laws) - 0.5)
-        handles[literal(law) + (" (learned)" if law not in LAWS else "")] = _dot(errors, row["metrics"]["mean_error_deg"], y, index)
+        handles[literal(law) + (" (learned)" if law not in LAWS else "")] = _dot(
+            errors, row["metrics"]["mean_error_deg"], y, index
+        )
         if gap := grid.less((estimator, law), (estimator, BASE_LAW)):
             _dot(gaps, gap, y, index)
     for panel in (errors, gaps):
@@ -55,8 +77,12 @@ def _draw_grid(grid: Grid, errors: Any, gaps: Any) -> dict[str, Any]:
             panel.axhspan(y - 0.5, y + 0.5, color="0.95", zorder=0)
         if TRUTH in order:
             panel.axhline(len(order) - 1.5, color="black", ls="--", lw=0.8)
-    errors.set_yticks(range(len(order)), ["truth\n(the floor)" if one == TRUTH else literal(one) for one in order])
-    errors.set(xlim=0, ylim=(len(order) - 0.5, -0.5), xlabel="mean error (°), lower is better", ylabel="estimator")
+    errors.set_yticks(
+        range(len(order)), ["truth\n(the floor)" if one == TRUTH else literal(one) for one in order]
+    )
+    errors.set(
+        xlim=0, ylim=(len(order) - 0.5, -0.5), xlabel="mean error (°), lower is better", ylabel="estimator"
+    )
     errors.set_title(literal(f"Each estimator under each law, on {grid.scenario}"), loc="left", fontsize=11)
     gaps.axvline(0, color=COLOURS[grid.laws.index(BASE_LAW)] if BASE_LAW in grid.laws else "black", lw=1.5)
     gaps.set_xlabel("paired difference (°), with 95% interval")
@@ -76,7 +102,14 @@ def error_plot(results: Results, scenarios: Sequence[str] | None = None) -> Figu
         for row in rows_of(results, scenario):
             curve, style = row["curve"], _style(results, row["policy"])
             if banded:
-                panel.fill_between(curve["time_s"], curve["p10_deg"], curve["p90_deg"], color=style["color"], alpha=0.13, lw=0)
+                panel.fill_between(
+                    curve["time_s"],
+                    curve["p10_deg"],
+                    curve["p90_deg"],
+                    color=style["color"],
+                    alpha=0.13,
+                    lw=0,
+                )
             lines += panel.plot(curve["time_s"], curve["median_deg"], **style, lw=1.5)
         end = curve["time_s"][-1]
         panel.set_xscale("symlog", linthresh=10 ** math.floor(math.log10(end / 5)) / 10, linscale=0.6)
@@ -104,7 +137,9 @@ def heat_map(results: Results) -> Figure:
         )
     panel.set_xticks(range(len(scenarios)), list(map(literal, scenarios)), rotation=20)
     panel.set_yticks(range(len(policies)), list(map(literal, policies)))
-    panel.set_title("Mean error (°); bold: the best, and any that it does not beat; * some episodes failed", fontsize=10)
+    panel.set_title(
+        "Mean error (°); bold: the best, and any that it does not beat; * some episodes failed", fontsize=10
+    )
     panel.grid(False)
     figure.colorbar(image, format="{x:g}")
     return figure

@@ -117,7 +117,9 @@ def difference(results: Results, scenario: str, policy: str, other: str) -> dict
 def level_with_the_best(results: Results, scenario: str) -> list[str]:
     """The policy with the lowest mean error, then those that it does not beat. Empty if that is not known."""
     rivals = [row for row in rows_of(results, scenario) if row.get("estimator") != TRUTH]
-    ranked = [row["policy"] for row in sorted(rivals, key=lambda row: row["metrics"]["mean_error_deg"]["value"])]
+    ranked = [
+        row["policy"] for row in sorted(rivals, key=lambda row: row["metrics"]["mean_error_deg"]["value"])
+    ]
     gaps = {other: difference(results, scenario, other, ranked[0]) for other in ranked[1:]}
     if None in gaps.values():
         return []

@@ -59,7 +59,7 @@ class Rollout:
     errors: Array
     """The attitude error at `times`, one row for each episode."""
     symptoms: dict[str, Array]
-    """Over what was flown of each episode: the share with a `lost` estimate; the actions' `mean` and `swing`."""
+    """For each episode as flown: the share with a `lost` estimate, and the actions' `mean` and `swing`."""
 
 
 def steady_start(scenario: Scenario) -> int:
@@ -78,7 +78,9 @@ def _quaternions(estimates: Any, count: int) -> Array:
     return checked_numbers("a policy's estimate", quaternions, 4, count)
 
 
-def _score(entrant: Policy | Privileged, scenario: Scenario, seeds: Sequence[int], sums: Array) -> Iterator[bool]:
+def _score(
+    entrant: Policy | Privileged, scenario: Scenario, seeds: Sequence[int], sums: Array
+) -> Iterator[bool]:
     """As `fly`, but with no copies: adds each moment to `sums`, and says whether it had an estimate."""
     count, steps = len(seeds), scenario.steps
     simulator = Simulator(scenario, count, None)
@@ -92,8 +94,13 @@ def _score(entrant: Policy | Privileged, scenario: Scenario, seeds: Sequence[int
         if is_ours and step:
             actions, state = policy.advance(report.observations, state, starts, False)  # type: ignore[attr-defined]
         else:
-            actions, state = policy.predict(report.observations.copy(), state=state, episode_start=starts, deterministic=True)
-        actions, estimates = checked_numbers("a policy's actions", actions, 3, count), estimate_of(policy, state)
+            actions, state = policy.predict(
+                report.observations.copy(), state=state, episode_start=starts, deterministic=True
+            )
+        actions, estimates = (
+            checked_numbers("a policy's actions", actions, 3, count),
+            estimate_of(policy, state),
+        )
         quaternions = unknown if estimates is None else _quaternions(estimates, count)
         add(windows, sums, report.infos, report.terminated, quaternions, actions)
         yield estimates is not None
@@ -140,14 +147,19 @@ def rollout(
         "failed": (sums["ended"] > 0) | (sums["late_error"] / (steps - steps // 2) > SETTLED),
     }
     mean = sums["actions"] / flown[:, None]
-    symptoms = {"mean": mean, "swing": np.sqrt(np.maximum(sums["action_squares"] / flown[:, None] - mean**2, 0))}
+    symptoms = {
+        "mean": mean,
+        "swing": np.sqrt(np.maximum(sums["action_squares"] / flown[:, None] - mean**2, 0)),
+    }
     if has_estimate:
         metrics["estimation_rms"] = np.sqrt(sums["estimation_squares"] / steady_steps)
         symptoms["lost"] = sums["lost"] / flown
     return Rollout(metrics, kept * scenario.dt, errors, symptoms)
 
 
-def _add(windows: Record, sums: Record, info: Record, terminated: Array, estimate: Array, given: Array) -> None:
+def _add(
+    windows: Record, sums: Record, info: Record, terminated: Array, estimate: Array, given: Array
+) -> None:
     step = sums.step
     sums.last_rate_error = select(sums.ended > 0.0, sums.last_rate_error, info.rate_error)
     sums.ended = larger(sums.ended, terminated[0])
@@ -164,7 +176,10 @@ def _add(windows: Record, sums: Record, info: Record, terminated: Array, estimat
     sums.estimation_squares += steady * missed * missed
     sums.late_error += select(step >= windows.late_from, now, 0.0)
 
-    action, counts = clip(vec(given), 1.0), moved * (1.0 - sums.ended) * select(step < windows.steps, 1.0, 0.0)
+    action, counts = (
+        clip(vec(given), 1.0),
+        moved * (1.0 - sums.ended) * select(step < windows.steps, 1.0, 0.0),
+    )
     change: Vec = action - vec(sums.last_action)
     sums.jitter_squares += counts * dot(change, change)
     sums.flown += counts

@@ -38,7 +38,9 @@ def rounded(value: Any) -> float:
 
 def _figure(value: float, low: float | None = None, high: float | None = None) -> Figure:
     ends = {"low": low, "high": high}
-    return {"value": rounded(value)} | {key: None if end is None else rounded(end) for key, end in ends.items()}
+    return {"value": rounded(value)} | {
+        key: None if end is None else rounded(end) for key, end in ends.items()
+    }
 
 
 def _student(count: int) -> float:
@@ -65,7 +67,9 @@ def over_seeds(each: Array) -> Figure:
     """Student's interval, with `each` seed's figure."""
     mean = float(np.mean(each))
     arm = _student(len(each)) * float(np.std(each, ddof=1)) / math.sqrt(len(each)) if len(each) > 1 else None
-    return (_figure(mean) if arm is None else _figure(mean, mean - arm, mean + arm)) | {"each": list(map(rounded, each))}
+    return (_figure(mean) if arm is None else _figure(mean, mean - arm, mean + arm)) | {
+        "each": list(map(rounded, each))
+    }
 
 
 def median_of(samples: Array) -> Figure:
@@ -84,9 +88,17 @@ def ratio_of(own: Array, other: Array) -> Figure:
     return mean_of(ratio + (own - ratio * other) / base)
 
 
+def interval(statistic: Callable[..., Any], samples: Array) -> Figure:
+    """For `np.mean` or `np.median`."""
+    return {np.mean: mean_of, np.median: median_of}[statistic](samples)  # type: ignore[index]
+
+
+bootstrap = interval  # its name in release 0.1
+
+
 def summarise(metrics: dict[str, Array]) -> dict[str, Figure]:
     return {
-        name: (mean_of if metric.statistic is np.mean else median_of)(metric.factor * metrics[metric.source])
+        name: interval(metric.statistic, metric.factor * metrics[metric.source])
         for name, metric in METRICS.items()
         if metric.source in metrics
     }
@@ -98,7 +110,9 @@ def failures(failed: Array) -> Figure:
 
     count, rest = int(failed.sum()), int(np.sum(~failed))
     low = betaincinv(count, rest + 1, 0.025) if count else 0.0
-    return {"count": count} | _figure(float(failed.mean()), low, betaincinv(count + 1, rest, 0.975) if rest else 1.0)
+    return {"count": count} | _figure(
+        float(failed.mean()), low, betaincinv(count + 1, rest, 0.975) if rest else 1.0
+    )
 
 
 def paired(metrics: dict[str, Array], reference: dict[str, Array]) -> dict[str, Figure]:

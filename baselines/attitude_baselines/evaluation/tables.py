@@ -8,7 +8,9 @@ from attitude_baselines.catalog import TRUTH
 from attitude_baselines.evaluation.grid import Grid, footnotes, marks
 from attitude_baselines.evaluation.results import Results, level_with_the_best, policies_in, rows_of
 from attitude_baselines.evaluation.statistics import METRICS
-from attitude_baselines.evaluation.terminal import Table, digits_for, with_interval
+from attitude_baselines.evaluation.terminal import Table, digits_for, print_table, with_interval
+
+__all__ = ["Table", "matrix_table", "print_table", "tables_of"]
 
 _DETAILS = ("estimation_rms_deg", "settling_time_s", "rate_error_deg_s", "jitter")
 
@@ -24,10 +26,14 @@ def _verdict(results: Results, scenario: str) -> list[str]:
 
 def _advice(results: Results, row: dict[str, Any], scenario: str, told: str | None) -> str:
     found = row["diagnosis"]
-    line = f"{row['policy']} failed {row['failures']['count']} of {results['episodes']} with {found['shows']}."
+    line = (
+        f"{row['policy']} failed {row['failures']['count']} of {results['episodes']} with {found['shows']}."
+    )
     if found["source"] is None:
         return line
-    where = f"{shlex.quote(found['source'])} --scenario {shlex.quote(scenario)}" + (f" --told {shlex.quote(told)}" if told else "")
+    where = f"{shlex.quote(found['source'])} --scenario {shlex.quote(scenario)}" + (
+        f" --told {shlex.quote(told)}" if told else ""
+    )
     if found["tunable"] and not found["shows"].startswith("saturation"):
         return f"{line} Try: attitude-gym tune {where}"
     return f"{line} Try: attitude-gym fly {where} --seed {found['seed']}"
@@ -38,7 +44,10 @@ def _scenario_table(results: Results, scenario: str, details: bool, sources: Map
     told = (results.get("told") or {}).get("name")
 
     def figures(row: dict[str, Any]) -> list[str]:
-        cells = [with_interval(row["metrics"]["mean_error_deg"]) + marks(row), with_interval(row["metrics"].get("steady_rms_deg"))]
+        cells = [
+            with_interval(row["metrics"]["mean_error_deg"]) + marks(row),
+            with_interval(row["metrics"].get("steady_rms_deg")),
+        ]
         if not details:
             return [*cells, str(row["failures"]["count"])]
         cells += [with_interval(row["versus_reference"]["mean_error_deg"], "+")]
@@ -60,8 +69,17 @@ def _scenario_table(results: Results, scenario: str, details: bool, sources: Map
         if row.get("diagnosis")
     ]
     apart = sum(row.get("estimator") == TRUTH for row in rows)
-    narrow = Table(title, ["policy = estimator+law", *headings], [[in_one(row), *figures(row)] for row in rows], notes, 1, apart)
-    cells = [[row["policy"], row.get("estimator") or "–", row.get("law") or "–", *figures(row)] for row in rows]
+    narrow = Table(
+        title,
+        ["policy = estimator+law", *headings],
+        [[in_one(row), *figures(row)] for row in rows],
+        notes,
+        1,
+        apart,
+    )
+    cells = [
+        [row["policy"], row.get("estimator") or "–", row.get("law") or "–", *figures(row)] for row in rows
+    ]
     return Table(title, ["policy", "estimator", "law", *headings], cells, notes, 3, apart, narrow)
 
 
@@ -92,7 +110,11 @@ def matrix_table(results: Results) -> Table:
     cells = [
         [
             policy,
-            *(with_interval(row["metrics"]["mean_error_deg"]) + marks(row) for row in results["rows"] if row["policy"] == policy),
+            *(
+                with_interval(row["metrics"]["mean_error_deg"]) + marks(row)
+                for row in results["rows"]
+                if row["policy"] == policy
+            ),
         ]
         for policy in sorted(policies_in(results), key=floors.__contains__)
     ]
@@ -101,7 +123,9 @@ def matrix_table(results: Results) -> Table:
     return Table("Mean error in degrees, policy × scenario", headings, cells, notes, apart=len(floors))
 
 
-def tables_of(results: Results, details: bool = False, sources: Mapping[str, str] | None = None) -> Iterator[Table]:
+def tables_of(
+    results: Results, details: bool = False, sources: Mapping[str, str] | None = None
+) -> Iterator[Table]:
     """`sources` gives the file of each scenario that has one, for the commands that the notes suggest."""
     for scenario in results["scenarios"]:
         yield _scenario_table(results, scenario, details, sources or {})

@@ -12,8 +12,8 @@ from rich.cells import cell_len, chop_cells
 
 _GAP = "  "
 _IN_ASCII = {
-    "°": " deg", "±": "+-", "×": "x", "–": "-", "−": "-", "─": "-", "†": "!", "‡": "^", "·": " ", "‖": "|", "≥": ">=",
-    "≤": "<=", "→": "->", "Υ": "Upsilon ", "µ": "u", "̂": "^", "̃": "~",
+    "°": " deg", "±": "+-", "×": "x", "–": "-", "−": "-", "─": "-", "†": "!", "‡": "^", "·": " ", "‖": "|",
+    "≥": ">=", "≤": "<=", "→": "->", "Υ": "Upsilon ", "µ": "u", "̂": "^", "̃": "~",
 }  # fmt: skip
 
 
@@ -60,7 +60,11 @@ def _plain(text: str) -> str:
 
 def _widths(table: Table) -> list[int]:
     return [
-        max(*map(cell_len, _plain(heading).split() or [""]), *(cell_len(_plain(row[k])) for row in table.rows), 1)
+        max(
+            *map(cell_len, _plain(heading).split() or [""]),
+            *(cell_len(_plain(row[k])) for row in table.rows),
+            1,
+        )
         for k, heading in enumerate(table.headings)
     ]
 
@@ -76,7 +80,12 @@ def _lines(table: Table, columns: list[int], widths: list[int]) -> list[str]:
         return [_GAP.join(map(padded, columns, line)).rstrip() for line in zip(*stacked, strict=True)]
 
     rule = _plain("─") * (sum(widths[k] + len(_GAP) for k in columns) - len(_GAP))
-    lines = [*block([textwrap.wrap(_plain(table.headings[k]), widths[k], break_on_hyphens=False) for k in columns]), rule]
+    lines = [
+        *block(
+            [textwrap.wrap(_plain(table.headings[k]), widths[k], break_on_hyphens=False) for k in columns]
+        ),
+        rule,
+    ]
     for index, row in enumerate(table.rows):
         lines += [rule] * (0 < index == len(table.rows) - table.apart)
         lines += block([chop_cells(_plain(row[k]), widths[k]) or [""] for k in columns])
@@ -102,4 +111,10 @@ def print_table(table: Table) -> None:
         return textwrap.wrap(_plain(text), room, subsequent_indent=indent, break_on_hyphens=False)
 
     body = "\n\n".join("\n".join(_lines(table, columns, widths)) for columns in blocks)
-    print(*wrapped(table.title), body, *(line for note in table.notes for line in wrapped(note, "  ")), "", sep="\n")
+    print(
+        *wrapped(table.title),
+        body,
+        *(line for note in table.notes for line in wrapped(note, "  ")),
+        "",
+        sep="\n",
+    )

@@ -40,11 +40,15 @@ class Privileged:
 
 
 def bound(policy: Policy | Privileged, simulator: Simulator) -> Policy:
-    return Controller(policy.sheet, Truth(simulator), policy.law) if isinstance(policy, Privileged) else policy
+    return (
+        Controller(policy.sheet, Truth(simulator), policy.law) if isinstance(policy, Privileged) else policy
+    )
 
 
 def entrant_of(design: Design, sheet: DataSheet) -> Policy | Privileged:
-    return Privileged(sheet, design.build_law(sheet)) if design.estimator.name == TRUTH else design.build(sheet)
+    return (
+        Privileged(sheet, design.build_law(sheet)) if design.estimator.name == TRUTH else design.build(sheet)
+    )
 
 
 def load_entrant(name: PolicyLike, scenario: Scenario, wiring: Wiring | None = None) -> Policy | Privileged:

@@ -1,198 +1,161 @@
-"""Reading a CSV log as people save it, in time and memory linear in its length."""
+"""The sensors' streams in one CSV file, read in time and memory linear in its length."""
 
-import csv
 import itertools
-import re
-import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
+from functools import cache
 from pathlib import Path
-from typing import TextIO
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from attitude_baselines.hardware.csv_header import identify
-from attitude_baselines.hardware.log import MAX_SAMPLES, Log, LogFormat, clean_log
+from attitude_baselines.hardware.csv_header import Group, bare_axes, identify, quantity_named, time_columns
+from attitude_baselines.hardware.csv_table import HEAD_LINES, Parser, Shape, column_names, lines_of, shape_of
+from attitude_baselines.hardware.log import MAX_SAMPLES, Finding, LogFormat, Stream
+from attitude_baselines.hardware.times import at_rate, choose_time, clock_seconds, is_clock, unwrapped
 from attitude_gym.jit import Array
 from attitude_gym.text import detect_encoding
 
-_SEPARATORS = ("\t", ";", "|", ",", " ")  # a comma comes late, since it may be a decimal mark
-_LEAST_COLUMNS = 9
-_HEAD_LINES, _CHUNK_LINES, _LONGEST_LINE = 1000, 20_000, 100_000
-_MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--"}
-_MISSING |= {"#div/0!", "#value!", "#num!", "#ref!"}
-_COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+!)")
-_GROUPED = {
-    "point": re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
-    "comma": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
-}
-_NUMERIC = re.compile(r"[-+\N{MINUS SIGN}]?[.,]?\d[\d.,]*(e[-+]?\d+)?", re.IGNORECASE)
+ATTITUDE_HEADER = "time_s,qw,qx,qy,qz,roll_deg,pitch_deg,yaw_deg"
+"""Of the files that `replay` writes, which are no ground truth."""
+_CHUNK_LINES = 20_000
 
 
-def read_csv(path: Path, given: LogFormat) -> Log:
+class Contents(NamedTuple):
+    streams: dict[str, Stream]
+    names: list[str]
+    skipped: int = 0
+    findings: tuple[Finding, ...] = ()
+    by_clock: bool = False
+
+
+class _Labels(NamedTuple):
+    """A column that says which sensor each row is from."""
+
+    position: int
+    codes: dict[str, int]
+
+    def code(self, cell: str) -> float:
+        return self.codes.get(cell.strip(), -1)
+
+
+def _labelled_rows(
+    shape: Shape, names: list[str], given: LogFormat
+) -> tuple[_Labels | None, dict[str, Group]]:
+    named = cache(quantity_named)
+    for position in range(len(names)):
+        labels = {
+            row[position]: whose
+            for row in shape.rows
+            if len(row) > position and row[position][:1].isalpha() and (whose := named(row[position]))
+        }
+        best = {whose[0]: label for label, whose in sorted(labels.items(), key=lambda item: -item[1][1])}
+        if len(best) > 1:
+            groups = {
+                quantity: group
+                for label in best.values()
+                for quantity, group in identify(names, given, labels[label]).items()
+            }
+            return _Labels(
+                position, {best[quantity]: k for k, quantity in enumerate(groups) if quantity in best}
+            ), groups
+    return None, {}
+
+
+def read_csv(path: Path, given: LogFormat) -> Contents:
     with path.open("rb") as raw:
         encoding = detect_encoding(raw.read(1 << 16))
     with path.open(encoding=encoding, errors="replace") as file:
-        lines = _lines(file)
-        head = list(itertools.islice(lines, _HEAD_LINES))
-        first, separator = _find_data(head)
-        rows = _header_rows(head[:first], separator, len(_split(head[first], separator)))
-        header = [_split(head[index], separator) for index in rows]
-        first = rows[-1] + 1 if rows else first  # the first rows of data may have empty cells
-        if given.columns is None and not header:
+        lines = lines_of(file)
+        head = list(itertools.islice(lines, HEAD_LINES))
+        shape = shape_of(head)
+        if given.columns is None and not shape.header:
             raise ValueError(
                 "has no header; name the columns with --columns, such as t,gx,gy,gz,ax,ay,az,mx,my,mz"
             )
-        names = _names(header) if given.columns is None else given.columns.split(",")
-        columns = identify(names, given)
-        used = [column for group in columns.values() for column in group]
-        parser = _Parser(separator, [column.position for column in used], len(names), header, given.decimal)
-        values = parser.parse(itertools.chain(head[first:], lines), first + 1)
-    values *= [column.factor for column in used]
-    ends = np.cumsum([len(group) for group in columns.values()])
-    parts = dict(zip(columns, np.split(values, ends[:-1], axis=1), strict=True))
-    time = np.arange(len(values)) / given.rate if given.rate else parts["time"][:, 0]
-    movement = parts["movement"][:, 0] if "movement" in parts else None
-    return clean_log(time, parts["gyro"], parts["acc"], parts["mag"], parts.get("truth"), movement)
+        names = column_names(shape.header) if given.columns is None else given.columns.split(",")
+        labels, groups = _labelled_rows(shape, names, given) if bare_axes(names) else (None, {})
+        groups = groups or identify(names, given, quantity_named(path.stem))
+        if not groups or ",".join(names) == ATTITUDE_HEADER:
+            return Contents({}, names)
 
+        time, findings = _time_group(shape, names, given)
+        converters: dict[int, Callable[[str], float]] = {labels.position: labels.code} if labels else {}
+        first_stamps = (row[time.positions[0]] for row in shape.rows if time and len(row) > time.positions[0])
+        if by_clock := bool(time and is_clock(next(filter(None, first_stamps), ""))):
+            converters[time.positions[0]] = clock_seconds  # type: ignore[union-attr]
+        wanted = {key: group.positions for key, group in groups.items()}
+        wanted |= ({"time": time.positions} if time else {}) | (
+            {"label": [labels.position]} if labels else {}
+        )
+        positions = list(dict.fromkeys(itertools.chain(*wanted.values())))
+        parser = Parser(
+            shape,
+            positions,
+            len(names),
+            given.decimal,
+            converters,
+            wanted.get("time", ()) if given.rate else (),
+        )
+        picks = {key: [positions.index(at) for at in own] for key, own in wanted.items()}
+        parts = _read_columns(parser, itertools.chain(head[shape.first :], lines), shape.first + 1, picks)
 
-def _lines(file: TextIO) -> Iterator[str]:
-    while line := file.readline(_LONGEST_LINE):
-        if len(line) == _LONGEST_LINE:
-            raise ValueError(f"has a line of over {_LONGEST_LINE:,} characters, so it is no CSV log")
-        yield line
-
-
-def _split(line: str, separator: str) -> list[str]:
-    line = line.replace("\0", "").strip("\x1a\ufeff\r\n")
-    if separator == " ":  # a unit in brackets belongs to the name before it
-        return [
-            cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+(?: [(\[][^)\]]*[)\]])?', line.lstrip("# "))
-        ]
-    return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
-
-
-def _find_data(head: Sequence[str]) -> tuple[int, str]:
-    """The first line of numbers, and what separates them."""
-    for index, line in enumerate(head):
-        for separator in _SEPARATORS:
-            cells = _split(line, separator)
-            numbers = sum(bool(_NUMERIC.fullmatch(cell)) for cell in cells)
-            if numbers >= _LEAST_COLUMNS and not _COMMENT.match(line):
-                return index, separator
-    raise ValueError(
-        f"found no row of at least {_LEAST_COLUMNS} plain numbers, such as -1.5, in its first "
-        f"{_HEAD_LINES} lines; a log needs gyro, accelerometer and magnetometer"
-    )
-
-
-def _header_rows(above: Sequence[str], separator: str, width: int) -> list[int]:
-    """Where the last rows of words are that span the table, as a title does not."""
-    rows = []
-    for index, line in enumerate(above):
-        cells = _split(line, separator)
-        words = [cell for cell in cells if cell.lower() not in _MISSING and not _NUMERIC.fullmatch(cell)]
-        if (
-            len(words) >= 3
-            and len(cells) >= min(width, _LEAST_COLUMNS) - 2
-            and (separator != " " or len(cells) == width)
-        ):
-            rows.append(index)
-    return rows[-3:]
-
-
-def _names(header: list[list[str]]) -> list[str]:
-    """One name for each column. A heading merged over x, y and z is saved only above the first."""
-    rows = [list(row) for row in zip(*itertools.zip_longest(*header, fillvalue=""), strict=True)]
-    for row, below in itertools.pairwise(rows):
-        for k in range(1, len(row)):
-            if not row[k] and re.match(r"[wxyz]\b", below[k].lower()):
-                row[k] = row[k - 1]
-    return [" ".join(cells).strip() for cells in zip(*rows, strict=True)]
-
-
-class _Parser:
-    def __init__(
-        self, separator: str, positions: list[int], width: int, header: list[list[str]], decimal: str | None
-    ) -> None:
-        self._separator, self._positions, self._width = separator, positions, width
-        self._header, self._decimal = header, decimal
-        self._marks_seen: dict[str, str] = {}
-
-    def parse(self, lines: Iterator[str], number: int) -> Array:
-        chunks, count = [], 0
-        while chunk := list(itertools.islice(lines, _CHUNK_LINES)):
-            values = self._quickly(chunk)
-            chunks.append(self._carefully(chunk, number) if values is None else values)
-            number, count = number + len(chunk), count + len(chunks[-1])
-            if count > MAX_SAMPLES:
-                raise ValueError(f"longer than the limit of {MAX_SAMPLES:,} samples; split it")
-        return np.concatenate(chunks)
-
-    def _quickly(self, lines: list[str]) -> Array | None:
-        """NumPy's reader, for lines that hold only numbers and one kind of decimal mark."""
-        text = "".join(lines)
-        marks = {mark for mark in ".," if mark != self._separator and mark in text}
-        if (
-            len(
-                marks
-                | set(self._marks_seen)
-                | {{"point": ".", "comma": ","}.get(self._decimal or "", "")} - {""}
+    stamps = None
+    if time:
+        try:
+            counted, notes = unwrapped(parts["time"][:, 0], given.time_wrap)
+            stamps, findings = (
+                counted * time.factors[0] + parts["time"][:, 1:] @ time.factors[1:],
+                findings + notes,
             )
-            > 1
-        ):
-            return None
-        try:
-            with warnings.catch_warnings(action="ignore"):  # of a chunk with no rows
-                rows = (text.replace(",", ".") if "," in marks else text).split("\n")
-                values = np.loadtxt(
-                    rows,
-                    delimiter=None if self._separator == " " else self._separator,
-                    ndmin=2,
-                    comments=None,
-                )
         except ValueError:
-            return None
-        if values.shape[1] != self._width:
-            return None
-        self._marks_seen |= {mark: f"earlier lines have {mark!r}" for mark in marks}
-        return values[:, self._positions]
+            if not given.rate:
+                raise
+    own_rows: dict[str, Any] = {key: np.isfinite(parts[key]).all(axis=1) for key in groups}
+    if labels:
+        own_rows = {key: rows & (parts["label"][:, 0] == k) for k, (key, rows) in enumerate(own_rows.items())}
+    if given.rate:
+        # Where each sensor has rows of its own, only the gyro's count as samples.
+        shared = "gyro" not in own_rows or "acc" not in own_rows or (own_rows["gyro"] & own_rows["acc"]).any()
+        ticks = np.ones(len(next(iter(own_rows.values()))), bool) if shared else own_rows["gyro"]
+        even, notes = at_rate(int(ticks.sum()), given.rate, None if stamps is None else stamps[ticks])
+        stamps, findings = np.append(even, np.nan)[np.maximum(np.cumsum(ticks) - 1, 0)], notes
+    assert stamps is not None
+    streams, used = {}, np.zeros(len(stamps), bool)
+    for key, group in groups.items():
+        rows, values = own_rows[key] & np.isfinite(stamps), parts.pop(key)
+        values *= group.factors
+        kept = (stamps, values) if rows.all() else (stamps[rows], values[rows])
+        streams[key], used = Stream(*kept, group.rank, group.has_unit), used | rows
+    return Contents(streams, names, int(np.sum(~used)), tuple(findings), by_clock and not given.rate)
 
-    def _carefully(self, lines: list[str], first: int) -> Array:
-        rows = []
-        for number, line in enumerate(lines, first):
-            cells = _split(line, self._separator)
-            if not any(cells) or _COMMENT.match(line) or cells in self._header:
-                continue
-            if any(cells[self._width :]):
-                raise ValueError(
-                    f"line {number} has {len(cells)} cells for {self._width} columns; name every column "
-                    "with --columns or, if commas are both separator and decimal mark, use semicolons"
-                )
-            if len(cells) <= max(self._positions) and not line.endswith("\n"):
-                cells = []  # the logger stopped in mid-line, perhaps in mid-number
-            cells += [""] * (self._width - len(cells))
-            rows.append([self._number(cells[position], number) for position in self._positions])
-        return np.array(rows).reshape(-1, len(self._positions))
 
-    def _number(self, cell: str, line: int) -> float:
-        text = cell.replace("\N{MINUS SIGN}", "-")
-        if self._decimal:
-            if _GROUPED[self._decimal].fullmatch(text):
-                text = text.replace("," if self._decimal == "point" else ".", "")
-        else:
-            for mark in ".,":
-                if mark in text and _NUMERIC.fullmatch(text):
-                    self._marks_seen.setdefault(mark, f"line {line} has {cell!r}")
-            if len(self._marks_seen) > 1:
-                raise ValueError(
-                    f"the decimal mark is unclear: {' and '.join(dict.fromkeys(self._marks_seen.values()))}; "
-                    "give --decimal point or --decimal comma"
-                )
-        try:
-            return float(text.replace(",", "."))
-        except ValueError:
-            if text.lower() in _MISSING:
-                return np.nan
+def _time_group(shape: Shape, names: list[str], given: LogFormat) -> tuple[Group | None, list[Finding]]:
+    """With `--rate`, a time column serves only to show gaps."""
+    if not (candidates := time_columns(names, given)):
+        if not given.rate:
             raise ValueError(
-                f"line {line}: {cell!r} is not a number; mend it or, if that column holds dates, give --rate"
-            ) from None
+                f"found no time column among {names[:20]}; give --rate, or name it with --time-column"
+            )
+        return None, []
+    time, findings = choose_time(candidates, shape.rows, names)
+    if not time.has_unit and not given.rate:
+        raise ValueError(
+            f"the column {names[time.positions[0]]!r} names no known unit; give --time-unit (s, "
+            f"ms, us, ns) or --rate"
+        )
+    return (time if time.has_unit else None), findings
+
+
+def _read_columns(
+    parser: Parser, lines: Iterator[str], number: int, picks: dict[str, list[int]]
+) -> dict[str, Array]:
+    chunks: dict[str, list[Array]] = {key: [] for key in picks}
+    count = 0
+    while chunk := list(itertools.islice(lines, _CHUNK_LINES)):
+        values = parser.parse(chunk, number)
+        for key, columns in picks.items():
+            chunks[key].append(np.ascontiguousarray(values[:, columns]))
+        number, count = number + len(chunk), count + len(values)
+        if count > MAX_SAMPLES:
+            raise ValueError(f"longer than the limit of {MAX_SAMPLES:,} samples; split it")
+    return {key: np.concatenate(chunks.pop(key)) for key in picks}

@@ -4,13 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from attitude_baselines.hardware.log import Log
-from attitude_baselines.hardware.replay import reference_directions, stretches
+from attitude_baselines.hardware.log import Finding, Log, stretches
+from attitude_baselines.hardware.replay import reference_directions
 from attitude_gym.jit import Array
 from attitude_gym.scenario import FORMAT_VERSION
 
 SHORTEST_STILL = 2.0  # s
 _WINDOW_TIME, _WINDOW_SAMPLES = 0.5, 25
+_STRAY_COUNT = 0.002  # rad/s, or a share of a vector
 _LARGEST_BIAS = 0.2  # rad/s; a steadier rate above this is taken for rotation
 
 UNKNOWNS = (
@@ -22,13 +23,14 @@ UNKNOWNS = (
 
 @dataclass(frozen=True)
 class Fit:
-    """The vector sensors' figures are for unit vectors: accelerometer first, then magnetometer."""
+    """The vector sensors' figures are for unit vectors: accelerometer first, then any magnetometer."""
 
     start: float
     end: float
     dt: float
-    gyro_bias: list[float]
-    gyro_noise: list[float]
+    gyro_bias: list[float] | None
+    """None, as is the noise, for a gyro that is clamped to zero at rest."""
+    gyro_noise: list[float] | None
     directions: list[list[float]]
     vector_noise: list[list[float]]
     vector_periods: list[float]
@@ -42,6 +44,12 @@ def _longest_still(readings: Array, size: int) -> slice:
         return best
     means, spreads = windows.mean(axis=1), np.linalg.norm(windows.std(axis=1), axis=-1)
     floor = np.quantile(spreads, 0.05, axis=0) + 1e-9
+    # A sensor that reads a constant at rest still lets a count through now and then.
+    floor = np.where(
+        floor > 2e-9,
+        floor,
+        1e-9 + _STRAY_COUNT * np.array([1, *np.linalg.norm(means[:, 1:], axis=2).mean(axis=0)]),
+    )
     quiet = (spreads < 2 * floor).all(axis=1) & (np.linalg.norm(means[:, 0], axis=1) < _LARGEST_BIAS)
     start, total = 0, np.zeros((3, 3))
     for k, mean in enumerate(means):
@@ -76,20 +84,36 @@ def fit_imu(log: Log) -> Fit:
         )
     still_readings = readings[samples.start : samples.stop]
     means, spreads = still_readings.mean(axis=0), still_readings.std(axis=0, ddof=1)
-    directions = reference_directions(means[:1], means[1:2], means[2:])
+    directions = reference_directions(means[1:2], means[2:])[: 1 + log.has_mag]
+    is_clamped = np.mean(still_readings[:, 0] == 0) > 0.9
     lengths = np.linalg.norm(directions, axis=1, keepdims=True)
     # A sensor that is slower than the log repeats itself.
-    fresh = np.diff(still_readings[:, 1:], axis=0).any(axis=-1).mean(axis=0)
+    fresh = np.diff(still_readings[:, 1 : 1 + len(directions)], axis=0).any(axis=-1).mean(axis=0)
     return Fit(
         start=float(log.time[samples[0]]),
         end=float(log.time[samples[-1]]),
         dt=log.period,
-        gyro_bias=means[0].tolist(),
-        gyro_noise=spreads[0].tolist(),
+        gyro_bias=None if is_clamped else means[0].tolist(),
+        gyro_noise=None if is_clamped else spreads[0].tolist(),
         directions=(directions / lengths).tolist(),
-        vector_noise=(spreads[1:] / lengths).tolist(),
+        vector_noise=(spreads[1 : 1 + len(directions)] / lengths).tolist(),
         vector_periods=[float(log.period / share) if 0 < share < 0.8 else 0.0 for share in fresh],
     )
+
+
+def fit_findings(fit: Fit) -> list[Finding]:
+    problem = (
+        "it is clamped to zero at rest, so its noise and bias cannot be measured; the scenario keeps "
+        "those of `random`"
+    )
+    clamped = Finding(
+        "warning",
+        "gyro",
+        problem,
+        "a dead band in the device",
+        "turn that off, or set [gyro] noise and bias by hand",
+    )
+    return [clamped] * (fit.gyro_noise is None)
 
 
 def scenario_text(fit: Fit) -> str:
@@ -104,10 +128,16 @@ def scenario_text(fit: Fit) -> str:
         f"dt = {fit.dt:.6g}  # s",
         "",
         "[gyro]",
-        f"bias = {listed(fit.gyro_bias)}  # rad/s, at this power-up",
-        f"noise = {listed(fit.gyro_noise)}  # rad/s, standard deviation of one sample",
     ]
-    for k, name in enumerate(("accelerometer", "magnetometer")):
+    if fit.gyro_bias is None or fit.gyro_noise is None:
+        lines.append(
+            "# It is clamped to zero at rest, so its noise cannot be measured. Noise and bias "
+            "are as in `random`."
+        )
+    else:
+        lines.append(f"bias = {listed(fit.gyro_bias)}  # rad/s, at this power-up")
+        lines.append(f"noise = {listed(fit.gyro_noise)}  # rad/s, standard deviation of one sample")
+    for k, name in enumerate(("accelerometer", "magnetometer")[: len(fit.directions)]):
         lines += [
             "",
             f"[[vectors]]  # {name}, divided by its length",
@@ -116,4 +146,7 @@ def scenario_text(fit: Fit) -> str:
         ]
         if fit.vector_periods[k]:
             lines.append(f"period = {fit.vector_periods[k]:.6g}  # s between new readings")
+    if len(fit.directions) == 1:
+        lines += ["", "[[vectors]]  # assumed: the log has no magnetometer, and a scenario needs two vectors"]
+        lines.append("direction = [0, 0.5, -0.866]")
     return "\n".join(lines) + "\n"

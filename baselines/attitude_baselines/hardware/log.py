@@ -2,7 +2,8 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal
+from functools import cached_property
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -11,12 +12,19 @@ from attitude_gym.jit import Array
 GRAVITY = 9.80665
 MAX_BYTES = 2 << 30
 MAX_SAMPLES = 20_000_000
-_LARGEST_READING = 1e9
+TITLES = {
+    "gyro": "gyro",
+    "acc": "accelerometer",
+    "mag": "magnetometer",
+    "truth": "ground truth",
+    "time": "time",
+}
+_GAP_TIME, _GAP_SAMPLES = 0.5, 10
 
 
 @dataclass(frozen=True)
 class LogFormat:
-    """What a CSV file does not say itself. A flag wins over the file's header."""
+    """What a log does not say itself. A flag wins over the file's header."""
 
     gyro_unit: Literal["rad/s", "deg/s"] | None = None
     """The gyro's unit."""
@@ -32,10 +40,63 @@ class LogFormat:
     """The decimal mark; the other mark is then taken to group thousands."""
     columns: str | None = None
     """Names for the columns in place of the header, such as t,gx,gy,gz,ax,ay,az,mx,my,mz."""
+    time_column: str | None = None
+    """Which of several time columns to use."""
+    time_wrap: float | None = None
+    """The value at which the time counter starts again, if it is no power of two or ten."""
+    gyro_scale: float | None = None
+    """A factor on the gyro's readings, in their unit; with no unit, to rad/s."""
+    acc_scale: float | None = None
+    """The same for the accelerometer; with no unit, to m/s²."""
+    mag_scale: float | None = None
+    """The same for the magnetometer; with no unit, to µT."""
+    gyro_axes: str | None = None
+    """Which of the gyro's axes are the body's x, y and z, with signs, such as y,x,-z."""
+    acc_axes: str | None = None
+    """The same for the accelerometer."""
+    mag_axes: str | None = None
+    """The same for the magnetometer."""
+    mag_offset: str | None = None
+    """A hard-iron offset to take off, after scale and axes: x,y,z, or `fit` to find it from the motion."""
+    ignore_mag: bool = False
+    """Leave the magnetometer out. Heading is then relative."""
+    hemisphere: Literal["north", "south"] | None = None
+    """Of the magnetic equator. In the south the field points upward. Default: north."""
+    truth_frame: Literal["enu", "nwu", "ned"] | None = None
+    """The ground truth's world: east-north-up, north-west-up or north-east-down. Default: enu."""
+    truth_inverse: bool = False
+    """The ground truth turns the world into the sensor, not the sensor into the world."""
 
     def __post_init__(self) -> None:
-        if self.rate is not None and not 0 < self.rate < math.inf:
-            raise ValueError(f"--rate must be positive, got {self.rate}")
+        for name in ("rate", "time_wrap", "gyro_scale", "acc_scale", "mag_scale"):
+            if (value := getattr(self, name)) is not None and not 0 < value < math.inf:
+                raise ValueError(f"--{name.replace('_', '-')} must be positive, got {value}")
+
+
+class Finding(NamedTuple):
+    """Something that a user should know of a log."""
+
+    severity: Literal["error", "warning", "note"]
+    sensor: str
+    problem: str
+    cause: str = ""
+    flag: str = ""
+
+    def __str__(self) -> str:
+        advice = f". Likely cause: {self.cause}" * bool(self.cause) + f". To settle it: {self.flag}" * bool(
+            self.flag
+        )
+        return f"{self.sensor}: {self.problem}{advice}"
+
+
+class Stream(NamedTuple):
+    """One sensor's rows, at their own times."""
+
+    time: Array
+    values: Array
+    rank: int = 0
+    """The lower, the surer it is to be the sensor itself, and not something made from it."""
+    has_unit: bool = True
 
 
 @dataclass(frozen=True)
@@ -47,41 +108,42 @@ class Log:
     acc: Array
     """m/s², upward at rest; zero where there is no reading."""
     mag: Array
-    """Any unit; zero where there is no reading."""
+    """µT if `mag_has_unit`; zero where there is no reading, and so throughout a six-axis log."""
     truth: Array | None
     """Quaternions, scalar first, sensor to east-north-up; NaN where unknown."""
     scored: Array
     """The samples that a score counts."""
     skipped: int
-    """How many rows had no time or no gyro reading."""
+    """How many rows had no time or no reading."""
+    mag_has_unit: bool = False
+    findings: tuple[Finding, ...] = ()
+    """Those of reading it."""
 
-    @property
+    @cached_property
     def period(self) -> float:
-        """The usual time between samples. A mean, so that coarse stamps do not distort it, without gaps."""
-        steps = np.diff(self.time)
-        return float(steps[steps <= 2.5 * np.median(steps[steps > 0])].mean())
+        return usual_step(self.time)
+
+    @cached_property
+    def has_mag(self) -> bool:
+        return bool(self.mag.any())
+
+    @cached_property
+    def calm(self) -> Array:
+        """The indices of the fifth of the samples that turn least, among those with every reading."""
+        (whole,) = np.nonzero(self.acc.any(axis=1) & (self.mag.any(axis=1) | (not self.has_mag)))
+        if not len(whole):
+            raise ValueError("no row has both an accelerometer and a magnetometer reading")
+        rates = np.einsum("ij,ij->i", self.gyro, self.gyro)[whole]
+        return np.asarray(whole[rates <= np.quantile(rates, 0.2)])
 
 
-def clean_log(
-    time: Array, gyro: Array, acc: Array, mag: Array, truth: Array | None, movement: Array | None
-) -> Log:
-    """Drop the rows that cannot be used, and check what is left."""
-    usable = np.isfinite(time) & np.isfinite(gyro).all(axis=1)
-    time = time[usable]
-    if len(time) < 2 or time[-1] == time[0]:
-        raise ValueError("holds fewer than two samples with a time and a gyro reading")
-    if len(falls := np.flatnonzero(np.diff(time) < 0)):
-        before, after = time[falls[0] : falls[0] + 2]
-        raise ValueError(
-            f"time runs backwards, from {before:.9g} s to {after:.9g} s; sort the log, or give --rate"
-        )
-    sensors = {"gyro": gyro[usable], "accelerometer": acc[usable], "magnetometer": mag[usable]}
-    for name, readings in sensors.items():
-        readings[~np.isfinite(readings).all(axis=1)] = 0
-        if name != "gyro" and not readings.any():
-            raise ValueError(f"has no {name} reading")
-        if (largest := np.abs(readings).max()) > _LARGEST_READING:
-            raise ValueError(f"has a {name} reading of {largest:g}, which no sensor gives")
-    scored = np.ones(len(time), bool) if movement is None else movement[usable] > 0
-    gyro, acc, mag = sensors.values()
-    return Log(time, gyro, acc, mag, None if truth is None else truth[usable], scored, int(np.sum(~usable)))
+def usual_step(time: Array) -> float:
+    """The time between samples. A mean, so that coarse stamps do not distort it, without gaps."""
+    steps = np.diff(time)
+    return float(steps[steps <= 2.5 * np.median(steps[steps > 0])].mean()) if (steps > 0).any() else 0.0
+
+
+def stretches(log: Log) -> list[slice]:
+    """The parts between gaps that are too long to carry an attitude across."""
+    gaps = np.flatnonzero(np.diff(log.time) > max(_GAP_TIME, _GAP_SAMPLES * log.period)) + 1
+    return [slice(start, stop) for start, stop in zip([0, *gaps], [*gaps, len(log.time)], strict=True)]

@@ -70,7 +70,9 @@ def _reach(direction: Vec, limit: Vec, disturbance: Vec) -> float:
 
 def _disturbance(constants: Record, memory: Record, estimate: Record, arrived: Vec) -> Vec:
     rate, told = vec(estimate.rate), vec(estimate.disturbance)
-    missed = unexplained_torque(constants, rate - vec(memory.last_rate), arrived + told + gyroscopic(constants, rate))
+    missed = unexplained_torque(
+        constants, rate - vec(memory.last_rate), arrived + told + gyroscopic(constants, rate)
+    )
     missed = smooth(memory.missed, select(memory.started > 0.0, missed, ZERO), constants.observer_share)
     memory.started = 1.0
     put(memory.last_rate, rate)

@@ -79,10 +79,14 @@ def _law(constants: Record, observation: Array, memory: Record, estimate: Record
     target = vec(observation, desired_rate_at(count)), vec(observation, desired_acceleration_at(count))
     (desired_rate, desired_acceleration), d_hat = target, vec(memory.disturbance)
     arrived_torque(constants, memory, observation)
-    attitude, rate = look_ahead(constants, memory, quat(estimate.quaternion), vec(estimate.rate), d_hat, target)
+    attitude, rate = look_ahead(
+        constants, memory, quat(estimate.quaternion), vec(estimate.rate), d_hat, target
+    )
     rate_error = rate - desired_rate
 
-    w_c = scale @ (constants.k_c1 * attitude_error(constants, attitude, observation) + constants.k_c2 * rate_error)
+    w_c = scale @ (
+        constants.k_c1 * attitude_error(constants, attitude, observation) + constants.k_c2 * rate_error
+    )
     d_hat = d_hat + constants.dt * (constants.adaptation * (scale @ rate_error) - constants.leak * d_hat)
     put(memory.disturbance, d_hat)
 

@@ -24,12 +24,16 @@ def law_constants(sheet: DataSheet) -> dict[str, Any]:
     return geometry_constants(sheet.directions) | vehicle_constants(sheet)
 
 
-def errors_ahead(constants: Record, observation: Array, memory: Record, estimate: Record, disturbance: Vec) -> Errors:
+def errors_ahead(
+    constants: Record, observation: Array, memory: Record, estimate: Record, disturbance: Vec
+) -> Errors:
     """`memory` must have seen this observation's action."""
     now, target_rate, target_acceleration = tracking(constants, quat(estimate.quaternion), observation)
     target = target_rate, target_acceleration
     offset, rate = look_ahead(constants, memory, now, vec(estimate.rate), disturbance, target)
-    steady = mat(constants.inertia) @ (target_acceleration - cross(rate, target_rate)) - gyroscopic(constants, rate)
+    steady = mat(constants.inertia) @ (target_acceleration - cross(rate, target_rate)) - gyroscopic(
+        constants, rate
+    )
     return Errors(now, offset, rate - target_rate, steady)
 
 

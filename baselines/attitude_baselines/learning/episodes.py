@@ -38,12 +38,14 @@ def _joined_anywhere(scenario: Scenario, settings: Settings) -> Scenario:
     }
     if scenario.start.attitude == "uniform":
         anywhere["attitude"] = "uniform"
-    reward = _ERROR_REWARD | {"rate_scale": DataSheet.of(scenario).loop_pace} if settings.reward == "error" else {}
+    reward = (
+        _ERROR_REWARD | {"rate_scale": DataSheet.of(scenario).loop_pace} if settings.reward == "error" else {}
+    )
     return load_scenario(scenario, reference=anywhere, reward=reward)
 
 
 def relative(scenario: Scenario, index: int) -> Scenario:
-    """Another vehicle with the same sensors' directions: its inertia, torque, step, delay and lag are drawn."""
+    """A vehicle with the same vectors: its inertia, torque, step, delay and lag are drawn."""
     generator = np.random.default_rng(index)
 
     def between(low: float, high: float, size: Any = None) -> Any:
@@ -63,8 +65,16 @@ def relative(scenario: Scenario, index: int) -> Scenario:
         "dt": dt,
         "duration": 50 / pace,
         "body": {"inertia": around(inertia, 0.15)},
-        "actuator": {"torque_limit": limit, "lag": around(lag, 0.35), "delay": delay, "effectiveness": around(0.9, 0.1)},
-        "gyro": {"noise": 0.05 * quiet * pace, "bias": {"min": -0.03 * quiet * pace, "max": 0.03 * quiet * pace}},
+        "actuator": {
+            "torque_limit": limit,
+            "lag": around(lag, 0.35),
+            "delay": delay,
+            "effectiveness": around(0.9, 0.1),
+        },
+        "gyro": {
+            "noise": 0.05 * quiet * pace,
+            "bias": {"min": -0.03 * quiet * pace, "max": 0.03 * quiet * pace},
+        },
         "vectors": [sensor | {"direction": row / np.linalg.norm(row)} for row in scenario.directions],
         "disturbance": {"torque": {"min": -0.25 * limit, "max": 0.25 * limit}},
         "reference": {"amplitude": {"min": 0, "max": 0.15 * pace**2}, "frequency": around(0.2 * pace, 0.5)},
@@ -74,7 +84,7 @@ def relative(scenario: Scenario, index: int) -> Scenario:
 
 
 def held_steps(sheet: DataSheet) -> int:
-    """For how many steps a scaled action is held in training, so that every vehicle looks alike to the algorithm."""
+    """How long training holds a scaled action, so that every vehicle looks alike to the algorithm."""
     paper = DataSheet.of("paper")
     return max(round(paper.dt / sheet.dt * math.sqrt(np.max(paper.authority) / np.max(sheet.authority))), 1)
 
@@ -86,29 +96,44 @@ class TrainingEpisodes(VectorEnv[Any, Any, Any]):
         spec, self.num_envs = blueprint.spec, settings.envs or 1
         others = settings.vehicles - 1
         sizes = [self.num_envs // (2 * others)] * others if others else []
-        self.parts: list[tuple[VectorEnv[Any, Any, Any], int]] = []
+        self.parts: list[tuple[Any, int]] = []
         for index, size in enumerate([self.num_envs - sum(sizes), *sizes]):
             scenario = relative(spec.trained_on, index) if index else spec.trained_on
             told = scenario if index else spec.told or scenario
             hold = held_steps(DataSheet.of(told)) if spec.observation == "scaled" else 1
             steps = (settings.episode_steps or 1) * hold
-            env: Any = StaggeredEnv(size, _joined_anywhere(scenario, settings), steps, AutoresetMode.SAME_STEP)
+            env: Any = StaggeredEnv(
+                size, _joined_anywhere(scenario, settings), steps, AutoresetMode.SAME_STEP
+            )
             for stage in stages_of(blueprint, told):
                 env = VectorStageWrapper(env, stage)
             self.parts.append((env, hold))
         self._ends = np.cumsum([env.num_envs for env, _ in self.parts])[:-1]
         first = self.parts[0][0]
-        self.single_observation_space, self.single_action_space = first.single_observation_space, first.single_action_space
+        self.single_observation_space, self.single_action_space = (
+            first.single_observation_space,
+            first.single_action_space,
+        )
         self.metadata = first.metadata
 
     def reset(self, *, seed: Any = None, options: Any = None) -> tuple[Array, dict[str, Any]]:
         seeds = np.split(np.array(seed, object), self._ends)
-        return np.vstack([env.reset(seed=list(own))[0] for (env, _), own in zip(self.parts, seeds, strict=True)]), {}
+        return np.vstack(
+            [env.reset(seed=list(own))[0] for (env, _), own in zip(self.parts, seeds, strict=True)]
+        ), {}
 
     def step(self, actions: Array) -> Step:
-        steps = [_held(*part, own) for part, own in zip(self.parts, np.split(actions, self._ends), strict=True)]
+        steps = [
+            _held(*part, own) for part, own in zip(self.parts, np.split(actions, self._ends), strict=True)
+        ]
         observations, rewards, terminated, truncated, finals = map(np.concatenate, zip(*steps, strict=True))
-        return observations, REWARD_SCALE * rewards, terminated, truncated, {"final_obs": finals, "final_info": {}}
+        return (
+            observations,
+            REWARD_SCALE * rewards,
+            terminated,
+            truncated,
+            {"final_obs": finals, "final_info": {}},
+        )
 
 
 def _held(env: VectorEnv[Any, Any, Any], hold: int, actions: Array) -> tuple[Array, ...]:
@@ -119,6 +144,10 @@ def _held(env: VectorEnv[Any, Any, Any], hold: int, actions: Array) -> tuple[Arr
         going = ~(terminated | truncated)
         observations, earned, stopped, cut, infos = env.step(actions)
         last = np.where(going, earned, last)
-        rewards, terminated, truncated = rewards + last, terminated | (going & stopped), truncated | (going & cut)
+        rewards, terminated, truncated = (
+            rewards + last,
+            terminated | (going & stopped),
+            truncated | (going & cut),
+        )
         finals = np.where(going, infos.get("final_obs", finals), finals)
     return observations, rewards / hold, terminated, truncated, finals

@@ -55,12 +55,18 @@ def _digest_block(constants: Record, memory: Record, out: Record) -> None:
         out.scalars[k] = scalar
 
 
-def record_flights(scenario: Scenario, sheet: DataSheet, seeds: Sequence[int], progress: Callable[[float], None]) -> Flights:
+def record_flights(
+    scenario: Scenario, sheet: DataSheet, seeds: Sequence[int], progress: Callable[[float], None]
+) -> Flights:
     """`mekf` flies, with noise on its actions so that no network can learn to lean on its habits."""
     size, count, truth = len(seeds), len(sheet.vectors), PrivilegedLayout(len(sheet.vectors))
     env, pilot = AttitudeVectorEnv(size, scenario, -1), classical_policy("mekf", DataSheet.of(scenario))
     generator = np.random.default_rng(seeds[0])
-    dither = np.exp(generator.uniform(*np.log(_DITHER), (size, 1))) * sheet.authority / sheet.accelerations
+    dither = (
+        np.exp(generator.uniform(np.log(_DITHER[0]), np.log(_DITHER[1]), (size, 1)))
+        * sheet.authority
+        / sheet.accelerations
+    )
     constants, memory = pack(**input_constants(sheet)), np.zeros(size, fields(**input_memory(sheet)))
     step_inputs = np.zeros(size, fields(torques=(2, 3), scalars=2))
     block_inputs = np.zeros(size, fields(turn=4, rate=(1, 3), readings=(count, 3), scalars=2 + count))
@@ -75,20 +81,34 @@ def record_flights(scenario: Scenario, sheet: DataSheet, seeds: Sequence[int], p
         over_rows(_digest_step, constants.dtype, memory.dtype)(constants, observations, memory, step_inputs)
         if step < fast_steps:
             state_now = env.simulator.privileged()[few]
-            missed = state_now[:, truth.rate] + state_now[:, truth.gyro_bias] - observations[few, sheet.layout.gyro]
+            missed = (
+                state_now[:, truth.rate]
+                + state_now[:, truth.gyro_bias]
+                - observations[few, sheet.layout.gyro]
+            )
             row = {key: step_inputs[key][few] for key in ("torques", "scalars")}
             row |= {"missed": missed, "disturbance": state_now[:, truth.disturbance] / sheet.full_torque}
-            steps.append({key: value.astype(np.float32) for key, value in (row | {"alive": alive[few]}).items()})
+            steps.append(
+                {key: value.astype(np.float32) for key, value in (row | {"alive": alive[few]}).items()}
+            )
         if step % block_steps(sheet) == 0:
             over_rows(_digest_block, constants.dtype, memory.dtype)(constants, memory, block_inputs)
             frame = frame * Rotation.from_quat(block_inputs["turn"], scalar_first=True)
             attitude = Rotation.from_quat(info["quaternion"], scalar_first=True).as_matrix()
             row = {key: block_inputs[key] for key in ("rate", "readings", "scalars")}
-            row |= {"frame": frame.as_matrix(), "directions": constants["directions"] @ attitude, "alive": alive}
+            row |= {
+                "frame": frame.as_matrix(),
+                "directions": constants["directions"] @ attitude,
+                "alive": alive,
+            }
             row["offset"] = env.simulator.privileged()[:, truth.gyro_bias]
             blocks.append({key: value.astype(np.float32) for key, value in row.items()})
             progress(step / total)
         actions, state = pilot.advance(observations, state, None, False)
-        observations, _, terminated, _, info = env.step(actions + dither * generator.uniform(-1.7, 1.7, (size, 3)))
+        observations, _, terminated, _, info = env.step(
+            actions + dither * generator.uniform(-1.7, 1.7, (size, 3))
+        )
         alive = alive * ~terminated
-    return Flights(*({key: np.stack([row[key] for row in rows], -1) for key in rows[0]} for rows in (blocks, steps)))
+    return Flights(
+        *({key: np.stack([row[key] for row in rows], -1) for key in rows[0]} for rows in (blocks, steps))
+    )

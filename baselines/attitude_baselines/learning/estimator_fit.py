@@ -49,16 +49,19 @@ class _Recurrence(torch.autograd.Function):
         return sums
 
     @staticmethod
-    def backward(context: Any, by_sums: Tensor) -> Any:  # type: ignore[override]
+    def backward(context: Any, by_sums: Tensor) -> Any:
         keep, sums = context.saved_tensors
         by_added, by_keep = by_sums.clone(memory_format=torch.contiguous_format), torch.zeros_like(keep)
         _run_backwards(keep.numpy(), sums.detach().numpy(), by_added.numpy(), by_keep.numpy())
         return by_keep, by_added
 
 
+_running_sums: Any = _Recurrence.apply
+
+
 def _signal(vectors: Tensor) -> Any:
     """From (channel, axis, time, episode)."""
-    return Vec(*vectors.transpose(0, 1).contiguous())  # type: ignore[arg-type]
+    return Vec(*vectors.transpose(0, 1).contiguous())
 
 
 def _unit(vector: Any) -> Any:
@@ -76,7 +79,9 @@ class WholeEpisodes(Backend):
         self.sheet, self.shape, self._frame = sheet, shape, None
         self.sizes = {name: np.asarray(weights[name], np.float32) for name in ("spreads", "gyro_spread")}
         self.parameters = {
-            name: torch.tensor(value, requires_grad=True) for name, value in weights.items() if name not in self.sizes
+            name: torch.tensor(value, requires_grad=True)
+            for name, value in weights.items()
+            if name not in self.sizes
         }
 
     def weights(self) -> Weights:
@@ -98,25 +103,35 @@ class WholeEpisodes(Backend):
         if name not in self.parameters:
             self.parameters[name] = (start / len(x) ** 0.5 * torch.randn(outputs, len(x))).requires_grad_()
             if bias is not None:
-                self.parameters[f"{name}_bias"] = torch.tensor(np.full(outputs, bias, np.float32), requires_grad=True)
+                self.parameters[f"{name}_bias"] = torch.tensor(
+                    np.full(outputs, bias, np.float32), requires_grad=True
+                )
         matrix, flat = self.parameters[name], x.flatten(1)
-        product = matrix @ flat if bias is None else torch.addmm(self.parameters[f"{name}_bias"][:, None], matrix, flat)
+        product = (
+            matrix @ flat
+            if bias is None
+            else torch.addmm(self.parameters[f"{name}_bias"][:, None], matrix, flat)
+        )
         return product.view(outputs, *x.shape[1:])
 
     def average(self, name: str, values: Vec, count: int, keep: Any, weight: Any, turns: bool) -> Vec:
         frame: Any = self._frame  # what turns with the gyro stands still in the gyro's own frame
-        share = 1.0 / _Recurrence.apply(keep, weight)
-        means = Vec(*(share * _Recurrence.apply(keep, weight * part) for part in (frame @ values if turns else values)))
+        share = 1.0 / _running_sums(keep, weight)
+        means = Vec(
+            *(share * _running_sums(keep, weight * part) for part in (frame @ values if turns else values))
+        )
         return transpose(frame) @ means if turns else means
 
     def _axes(self, directions: Any) -> Tensor:
-        first, second = (_unit(Vec(*(part[k] for part in directions))) for k in best_pair(self.sheet.directions)[1:])
+        first, second = (
+            _unit(Vec(*(part[k] for part in directions))) for k in best_pair(self.sheet.directions)[1:]
+        )
         one, other = _unit(first + second), _unit(first - second)
         return torch.stack([*one, *other, *cross(one, other)])  # type: ignore[list-item]
 
     def slow_errors(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """The attitude's error in rad at each block, and the mean error of the gyro's offset in its unit."""
-        self._frame = Mat(*(Vec(*row) for row in batch["frame"]))  # type: ignore[assignment, arg-type]
+        self._frame = Mat(*(Vec(*row) for row in batch["frame"]))  # type: ignore[assignment]
         spreads = torch.from_numpy(self.sizes["spreads"])[:, None, None]
         inputs = _signal(batch["readings"]), spreads, _signal(batch["rate"]), batch["scalars"]
         directions, offset = slow_network(self, self.shape, len(spreads), *inputs)
@@ -130,12 +145,18 @@ class WholeEpisodes(Backend):
 
     def fast_loss(self, batch: Batch) -> Tensor:
         sheet = self.sheet
-        correction, disturbance = fast_network(self, _signal(batch["torques"]), batch["scalars"], sheet.slowness)
+        correction, disturbance = fast_network(
+            self, _signal(batch["torques"]), batch["scalars"], sheet.slowness
+        )
         per_action = sheet.dt * np.linalg.inv(sheet.inertia) * sheet.full_torque
-        missed = Mat(*(Vec(*row) for row in per_action.tolist())) @ correction - _signal(batch["missed"][None])
+        missed = Mat(*(Vec(*row) for row in per_action.tolist())) @ correction - _signal(
+            batch["missed"][None]
+        )
         noise = max(sheet.gyro.noise, 0.01 * float(np.max(per_action)))
         rate = _mean_length(1 / noise * missed, batch["alive"], 0.1)
-        return rate + 15 * _mean_length(disturbance - _signal(batch["disturbance"][None]), batch["alive"], 0.003)
+        return rate + 15 * _mean_length(
+            disturbance - _signal(batch["disturbance"][None]), batch["alive"], 0.003
+        )
 
 
 class Optimiser:

@@ -48,14 +48,19 @@ def read_estimator_run(folder: Path) -> dict[str, Any] | None:
     return read_json(path, "estimator run", 1, _Record) if path.exists() else None
 
 
-def open_estimator_run(folder: Path, settings: EstimatorSettings, scenario: Scenario, resume: bool) -> dict[str, Any]:
+def open_estimator_run(
+    folder: Path, settings: EstimatorSettings, scenario: Scenario, resume: bool
+) -> dict[str, Any]:
     record = read_estimator_run(folder)
     if resume and record:
         then = record["settings"] | {"scenario": Scenario.model_validate(record["scenario"])}
         check_unchanged(folder, then, asdict(settings) | {"scenario": scenario})
         return record
     check_empty(folder, resumable=record is not None)
-    record = header("estimator run", 1) | {"settings": asdict(settings), "scenario": scenario.model_dump(mode="json")}
+    record = header("estimator run", 1) | {
+        "settings": asdict(settings),
+        "scenario": scenario.model_dump(mode="json"),
+    }
     record |= {"versions": versions(), "finished": False}
     write_json(folder / RECORD_FILE, record)
     return record

@@ -1,4 +1,4 @@
-"""Training the learned estimator: record flights, fit both networks, and leave a checkpoint to resume from."""
+"""Training the learned estimator: record flights, fit both networks, and leave checkpoints."""
 
 import time
 from collections.abc import Callable
@@ -33,7 +33,9 @@ _FAST_EVERY = 3  # updates: the small network needs fewer
 
 def _batch(table: dict[str, Array], generator: np.random.Generator, size: int) -> Batch:
     episodes = generator.integers(len(table["alive"]), size=size)
-    return {key: torch.from_numpy(values[episodes]).movedim(0, -1).contiguous() for key, values in table.items()}
+    return {
+        key: torch.from_numpy(values[episodes]).movedim(0, -1).contiguous() for key, values in table.items()
+    }
 
 
 def train_estimator(
@@ -58,13 +60,21 @@ def train_estimator(
         began = time.process_time()
         episodes = min(settings.episodes, max(_MOST_STEPS // flight_steps(scenario, sheet), _BATCH))
         seeds = training_seeds(settings.seed, episodes)
-        flights = record_flights(scenario, sheet, seeds, lambda done: progress(0, f"recording flights, {done:.0%}"))
+        flights = record_flights(
+            scenario, sheet, seeds, lambda done: progress(0, f"recording flights, {done:.0%}")
+        )
         fast_batch = max(round(_BATCH / sheet.slowness), 2)
 
         net, generator = WholeEpisodes(sheet, shape, weights), np.random.default_rng(0)
-        net.slow_loss(_batch(flights.blocks, generator, 1)), net.fast_loss(_batch(flights.steps, generator, 1))
+        (
+            net.slow_loss(_batch(flights.blocks, generator, 1)),
+            net.fast_loss(_batch(flights.steps, generator, 1)),
+        )
         is_fast = {name: name.startswith(("fast", "rate", "disturbance")) for name in sorted(net.parameters)}
-        slow, fast = (Optimiser([net.parameters[name] for name in is_fast if is_fast[name] == kind]) for kind in (False, True))
+        slow, fast = (
+            Optimiser([net.parameters[name] for name in is_fast if is_fast[name] == kind])
+            for kind in (False, True)
+        )
         update, spent = _restore(folder, net, slow, fast)
         began, saved, error = began - spent, time.monotonic(), 0.0
 
@@ -104,8 +114,11 @@ def _restore(folder: Path, net: WholeEpisodes, *optimisers: Optimiser) -> tuple[
         parameters, states, update, seconds = torch.load(folder / CHECKPOINT, weights_only=True)
         for name, value in net.parameters.items():
             value.detach().copy_(parameters[name].detach())
-        for optimiser, (adam, optimiser.momenta) in zip(optimisers, states, strict=True):
+        for optimiser, (adam, momenta) in zip(optimisers, states, strict=True):
+            optimiser.momenta = momenta
             optimiser.adam.load_state_dict(adam)
     except Exception as error:  # torch's reader raises many kinds
-        raise ValueError(f"{folder}: damaged checkpoint ({error}); delete {CHECKPOINT} to start over") from None
+        raise ValueError(
+            f"{folder}: damaged checkpoint ({error}); delete {CHECKPOINT} to start over"
+        ) from None
     return update, seconds

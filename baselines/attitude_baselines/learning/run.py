@@ -44,7 +44,9 @@ def versions() -> dict[str, str]:
 
 
 def check_empty(folder: Path, resumable: bool) -> None:
-    if folder.exists() and any(not path.name.startswith((".partial-", LOCK_FILE)) for path in folder.iterdir()):
+    if folder.exists() and any(
+        not path.name.startswith((".partial-", LOCK_FILE)) for path in folder.iterdir()
+    ):
         advice = "go on with --resume, or choose another --out" if resumable else "choose another --out"
         raise FileExistsError(f"{folder} is not empty; {advice}")
 
@@ -68,7 +70,14 @@ def saved_settings(record: dict[str, Any]) -> Settings:
 
 def as_begun(folder: Path, blueprint: StoredAgent) -> StoredAgent:
     """A resumed run keeps the estimator, base and gains that it began with, whatever the defaults are now."""
-    home = next((path.parent for path in (folder / SPEC_FILE, *sorted(folder.glob(f"seed-*/{SPEC_FILE}"))) if path.exists()), None)
+    home = next(
+        (
+            path.parent
+            for path in (folder / SPEC_FILE, *sorted(folder.glob(f"seed-*/{SPEC_FILE}")))
+            if path.exists()
+        ),
+        None,
+    )
     return read_agent(home) if home else blueprint
 
 
@@ -86,7 +95,9 @@ def open_run(
         check_unchanged(folder, then, {"seeds": seeds, "scenario": scenario})
         return record
     check_empty(folder, resumable=(folder / RUN_FILE).exists())
-    wanted = json.loads(json.dumps({"settings": asdict(settings), "seeds": seeds, "scenario": scenario.model_dump()}))
+    wanted: dict[str, Any] = json.loads(
+        json.dumps({"settings": asdict(settings), "seeds": seeds, "scenario": scenario.model_dump()})
+    )
     record = header("run", RUN_VERSION) | wanted | {"versions": versions(), "curve": [], "finished": False}
     write_run(folder, record)
     return record

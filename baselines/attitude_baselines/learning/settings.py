@@ -39,7 +39,7 @@ class Settings:
     scenario: str = "random"
     """A built-in scenario or a TOML file."""
     observation: Literal["features", "scaled", "raw"] | None = None
-    """What the network sees. Default: features, or scaled if the actuator is late or far too strong for them."""
+    """What the network sees. Default: features, or scaled for a late or very strong actuator."""
     frames: int = 1
     """How many observations are stacked."""
     base: str | None = None
@@ -47,15 +47,15 @@ class Settings:
     gate: bool = True
     """Give a residual agent a fourth action that turns the base's torque down."""
     scale: float | None = None
-    """A residual agent's torque, as a multiple of the limit. Default: 2, which can overrule a saturated base."""
+    """A residual's torque, as a multiple of the limit. Default: 2, which can overrule a saturated base."""
     seed: int = 0
     """Seeds the network and the episodes. No two seeds share an episode."""
     steps: int | None = None
     """Env steps in all. Default: 4 million for symmetric PPO, 10 for other PPO, 1 for SAC and TD3."""
     envs: int | None = None
-    """Envs stepped together. Default: 64 for symmetric PPO, 256 for other PPO; 32 for SAC and TD3, which update once a step."""
+    """Envs stepped together. Default: 64 for symmetric PPO, 256 for other PPO, 32 for SAC and TD3."""
     batch_size: int | None = None
-    """Samples in each gradient step. Default: 512 for symmetric PPO, 2048 for other PPO, 256 for SAC and TD3."""
+    """Samples in a gradient step. Default: 512 for symmetric PPO, 2048 for other PPO, else 256."""
     learning_rate: float | None = None
     """At the start; it falls linearly to zero. Default: 0.0015 for symmetric PPO, else 0.001."""
     gamma: float | None = None
@@ -73,11 +73,11 @@ class Settings:
     told: str | None = None
     """Give the agent this scenario's data sheet in place of the true one."""
     vehicles: int = 1
-    """Also train on drawn vehicles, this many in all, for an agent that flies any. Needs the scaled observation."""
+    """Also train on drawn vehicles, this many in all, for a scaled agent that flies any."""
     symmetric: bool | None = None
-    """Leave out the network's biases, so that opposite errors get opposite torques. Default: for PPO with no base."""
+    """No biases in the actor, so opposite errors get opposite torques. Default: for PPO with no base."""
     reward: Literal["scenario", "error"] | None = None
-    """The scenario's reward, or one that is mostly the mean error itself. Default: error, with symmetric PPO."""
+    """The scenario's reward, or one that is mostly the mean error. Default: error, if symmetric."""
 
     def completed(self) -> "Settings":
         """With every default filled in and every value checked."""
@@ -88,7 +88,9 @@ class Settings:
         can_be_odd = self.algo == "ppo" and observation != "raw" and not self.base
         symmetric = can_be_odd if self.symmetric is None else self.symmetric
         slowness = 1.0 if observation == "scaled" else sheet.slowness
-        defaults: dict[str, Any] = (_OFF_POLICY if self.algo != "ppo" else _SYMMETRIC_PPO if symmetric else _PPO) | {
+        defaults: dict[str, Any] = (
+            _OFF_POLICY if self.algo != "ppo" else _SYMMETRIC_PPO if symmetric else _PPO
+        ) | {
             "observation": observation,
             "symmetric": symmetric,
             "reward": "error" if symmetric else "scenario",
@@ -127,7 +129,9 @@ class Settings:
             residual = ResidualSpec(base=base, scale=done.scale or 0.0, gate=self.gate)
             weights |= nested("base", base_weights)
         if done.observation != "raw":
-            design = (features_estimator if done.observation == "features" else estimator_design)(self.estimator)
+            design = (features_estimator if done.observation == "features" else estimator_design)(
+                self.estimator
+            )
             design.build(sheet)
             estimator = EstimatorSpec(name=design.name, gains=dict(design.gains))
             weights |= nested("estimator", design.weights)
@@ -147,7 +151,9 @@ class Settings:
 
 def _stored_base(name: str, sheet: DataSheet) -> tuple[ClassicalBase | AgentSpec, Weights]:
     if is_users(name):
-        raise ValueError("an agent stores its base without pickle, so the base cannot be a zip, a graph or a Python file")
+        raise ValueError(
+            "an agent stores its base without pickle, so the base cannot be a zip, a graph or a Python file"
+        )
     if not is_classical(name):
         stored = read_agent(locate(name))
         return stored.spec, stored.weights

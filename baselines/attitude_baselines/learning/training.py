@@ -39,7 +39,11 @@ def train(
     """
     with locked(folder):
         record = open_run(folder, settings, blueprint, resume)
-        return record if record["finished"] else _train(settings, as_begun(folder, blueprint), folder, record, progress)
+        return (
+            record
+            if record["finished"]
+            else _train(settings, as_begun(folder, blueprint), folder, record, progress)
+        )
 
 
 def _train(

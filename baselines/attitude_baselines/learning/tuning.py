@@ -19,12 +19,19 @@ from attitude_baselines.seeds import training_seeds, validation_seeds
 from attitude_gym import Scenario, load_scenario
 from attitude_gym.jit import Array
 
-SEARCHED = {
+SEARCHED: dict[str, dict[str, tuple[str, ...]]] = {
     "estimator": {
         "nn-filter": ("gamma_b", "k_ob", "gamma_sigma", "k_osigma", "output_gain", "input_gain"),
         "mahony": ("k_p", "k_i", "warm_up"),
         "bias-fit": ("k_p", "k_i", "warm_up", "disturbance_time"),
-        "mekf": ("disturbance_walk", "inertia_walk", "inertia_noise", "lag_noise", "vector_noise", "vector_bias"),
+        "mekf": (
+            "disturbance_walk",
+            "inertia_walk",
+            "inertia_noise",
+            "lag_noise",
+            "vector_noise",
+            "vector_bias",
+        ),
     },
     "law": {
         "nn-law": ("k_c1", "k_c2", "k_d", "gamma_d"),
@@ -36,7 +43,7 @@ JITTER_COST = 1.0
 """Degrees of mean error that are worth one unit of jitter. Without it the search ends in chatter."""
 GENERATIONS, POPULATION, EPISODES, CHECK_EPISODES = 16, 10, 32, 96
 SECONDS = 135.0
-"""After which no further candidate is flown. Loading, compiling and the last check take the rest of 3 minutes."""
+"""After which no candidate is flown. Loading, compiling and the last check take the rest of 3 minutes."""
 _SEARCH_STEPS, _CHECK_STEPS = 5000, 30_000  # longer episodes are cut short
 _SPREAD, _REACH = 0.6, math.log(300)
 
@@ -107,7 +114,9 @@ def search(
             return 1e3
 
     best = np.zeros(len(keys))
-    optimiser = CMA(best.copy(), _SPREAD, np.tile([-_REACH, _REACH], (len(keys), 1)), seed=0, population_size=population)
+    optimiser = CMA(
+        best.copy(), _SPREAD, np.tile([-_REACH, _REACH], (len(keys), 1)), seed=0, population_size=population
+    )
     best_cost, tried, flown = cost_at(best), [], 0
     while (done := max(flown / (generations * population), (time.monotonic() - began) / seconds)) < 1:
         progress(done, best_cost)
@@ -124,15 +133,33 @@ def search(
         mean_of(_costs(after) - _costs(before))["high"] < 0
         and all(after[key].sum() <= before[key].sum() for key in ("mean_error", "failed"))
     )
-    return Tuned(design_at(best) if improved else start, before, after if improved else before, improved, flown, long.duration)
+    return Tuned(
+        design_at(best) if improved else start,
+        before,
+        after if improved else before,
+        improved,
+        flown,
+        long.duration,
+    )
 
 
 def cost(name: str, gains: Gains, scenario: Scenario, episodes: int) -> float:
     """What the search minimises."""
-    return float(_costs(_metrics(design_of(name, gains), DataSheet.of(scenario), scenario, training_seeds(0, episodes))).mean())
+    return float(
+        _costs(
+            _metrics(design_of(name, gains), DataSheet.of(scenario), scenario, training_seeds(0, episodes))
+        ).mean()
+    )
 
 
-def tune(name: str, scenario: Scenario, generations: int = GENERATIONS, population: int = POPULATION, episodes: int = EPISODES, report: Callable[[float], None] = lambda cost: None) -> dict[str, Any]:
+def tune(
+    name: str,
+    scenario: Scenario,
+    generations: int = GENERATIONS,
+    population: int = POPULATION,
+    episodes: int = EPISODES,
+    report: Callable[[float], None] = lambda cost: None,
+) -> dict[str, Any]:
     """`search` by a policy's name: its gains, and their `cost` on the validation episodes."""
     budget = generations, population, episodes, SECONDS
     tuned = search(design_of(name), scenario, DataSheet.of(scenario), *budget, lambda _, cost: report(cost))

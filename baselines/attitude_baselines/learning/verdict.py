@@ -27,9 +27,15 @@ def _beside_mekf(policy: Path | str, settings: Settings | EstimatorSettings, epi
 def agent_verdict(folder: Path, settings: Settings) -> list[str]:
     flights = _beside_mekf(folder, settings, settings.validation_episodes)
     own, classical = (np.degrees(flown.metrics["mean_error"].mean()) for flown in flights)
-    lines = [f"{folder} holds the best agent: mean error {own:.2f}° on validation episodes, where mekf has {classical:.2f}°"]
+    lines = [
+        f"{folder} holds the best agent: mean error {own:.2f}° on validation episodes, where mekf "
+        f"has {classical:.2f}°"
+    ]
     if failed := int(flights[0].metrics["failed"].sum()):
-        lines.append(f"The agent does not track: {failed} of {settings.validation_episodes} episodes fail, with {symptom(flights[0])}.")
+        lines.append(
+            f"The agent does not track: {failed} of {settings.validation_episodes} episodes fail, "
+            f"with {symptom(flights[0])}."
+        )
     elif own > max(_FAR_BEHIND * classical, _SMALL_ERROR):
         lines.append("The agent does not track as a classical controller does.")
     return lines + ["Try more --steps, or --estimator mekf."] * (len(lines) > 1)
@@ -38,4 +44,7 @@ def agent_verdict(folder: Path, settings: Settings) -> list[str]:
 def estimator_verdict(folder: Path, settings: EstimatorSettings) -> str:
     flights = _beside_mekf(f"{folder}+computed-torque", settings, 32)
     own, classical = (np.degrees(flown.metrics["estimation_rms"].mean()) for flown in flights)
-    return f"{folder} holds the estimator: estimation RMS {own:.2f}° on validation episodes, where mekf has {classical:.2f}°"
+    return (
+        f"{folder} holds the estimator: estimation RMS {own:.2f}° on validation episodes, where mekf "
+        f"has {classical:.2f}°"
+    )
