@@ -87,7 +87,8 @@ def test_a_version_2_run_and_results_with_a_grid_open(cli):
 @pytest.mark.parametrize(
     "path",
     [
-        "classical.catalog:gains_of", "classical.laws:GeometricPID", "classical.mekf:MEKF", "classical.tuning:tune",
+        "classical.catalog:gains_of", "classical.laws:GeometricPID", "classical.mekf:MEKF",
+        "classical.tuning:tune",
         "envs.features:with_features", "envs.stage:VectorStageWrapper", "envs.residual:ResidualEnv",
         "learning.agent:OtherVehicleWarning", "learning.store:read_agent", "learning.algorithms:_Falling",
     ],

@@ -71,4 +71,4 @@ def peaks(legs: Array) -> tuple[Array, Array]:
     """The largest rate and acceleration on each axis."""
     shares: Any = np.linspace(0, 1, 129)[:, None]
     _, rate, acceleration = _along(legs["turns"].transpose(1, 2, 0), legs["duration"], shares)
-    return np.abs(rate).max(axis=(1, 2)), np.abs(acceleration).max(axis=(1, 2))
+    return np.abs([*rate]).max(axis=(1, 2)), np.abs([*acceleration]).max(axis=(1, 2))

@@ -137,9 +137,10 @@ class DataSheet:
 
     @property
     def authority(self) -> Array:
-        """The share of those that the step and the lateness leave a use for."""
+        """As much of those as a learned law has a use for, given the step and the lateness."""
         paper = DataSheet.of("paper")
-        pace = self._late(min(paper.dt / self.dt, 1.0))
+        # A learned law is stiffer than the searched ones, so it must see a delay as two steps at most.
+        pace = min(self._late(min(paper.dt / self.dt, 1.0)), 2 * paper.dt / (self.dt * max(self.delay_steps, 1)))
         return np.asarray(np.minimum(self.accelerations, np.max(paper.accelerations) * pace**2))
 
     @property
