@@ -1,5 +1,6 @@
 """The Gymnasium environment."""
 
+import warnings
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -79,6 +80,7 @@ class AttitudeEnv(gym.Env[Array, Array]):
             self.spec = replace(self._spec, kwargs=self._spec.kwargs | {"scenario": self.scenario})
 
     _spec: EnvSpec | None = None
+    _under_time_limit = False
 
     @property
     def spec(self) -> EnvSpec | None:
@@ -88,6 +90,7 @@ class AttitudeEnv(gym.Env[Array, Array]):
     def spec(self, spec: EnvSpec | None) -> None:
         if (limit := limit_given_to_make()) is not None and self.simulator.max_episode_steps in (None, -1):
             self.simulator.limit_episodes(limit)
+            self._under_time_limit = limit != -1
         self._spec = spec and with_length(
             with_plain_arguments(spec), self.simulator.max_episode_steps, self.scenario
         )
@@ -120,6 +123,12 @@ class AttitudeEnv(gym.Env[Array, Array]):
 
     def set_state(self, state: EnvState) -> Array:
         """Go on exactly from a saved state. Returns its observation."""
+        if self._under_time_limit:
+            warnings.warn(
+                "gym.make has added a TimeLimit, whose own count set_state cannot turn back, so the episode "
+                "may be cut short; set the scenario's duration in place of max_episode_steps",
+                stacklevel=2,
+            )
         self.simulator.restore(state, self._report)
         self._started = True
         return self._result()[0]

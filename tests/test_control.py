@@ -97,7 +97,8 @@ def test_options_for_each_slot():
 @every_build
 @pytest.mark.parametrize("scenario", ["laggy", "dropouts"])
 def test_a_state_restores_exactly_and_fills_a_batch(build, scenario):
-    env = build(gym.make, scenario=scenario, max_episode_steps=20)
+    scenario = load_scenario(scenario, duration=0.2)
+    env = build(gym.make, scenario=scenario)
     env.reset(seed=0)
     last, state = play(env)[-1][0], env.get_wrapper_attr("get_state")()
     future = play(env, ACTIONS[:8])
@@ -111,6 +112,13 @@ def test_a_state_restores_exactly_and_fills_a_batch(build, scenario):
     saved, after = envs.get_state(), play(envs)  # these cross an episode's end
     envs.set_state(saved[1])
     assert_same(play(envs), after)
+
+
+def test_a_time_limit_that_a_state_cannot_turn_back_is_named():
+    env = gym.make(IDS[0], max_episode_steps=20)
+    env.reset(seed=0)
+    with pytest.warns(UserWarning, match="TimeLimit"):
+        env.unwrapped.set_state(env.unwrapped.get_state())
 
 
 def test_privileged_state_is_opt_in_true_and_never_observed():

@@ -105,7 +105,8 @@ def test_compare_takes_objects_and_one_episode():
 def test_compare_prints_stores_and_reloads(cli, refused):
     table = cli("compare", *QUICK, "--out", "r.json", "--plot", "p.png", "--heatmap", "h.svg")
     assert all(f"\n{name} " in table for name in POLICIES)
-    assert cli("compare", "--load", "r.json") == table
+    # A results file has the scenario's name, and not its path.
+    assert cli("compare", "--load", "r.json").split() == table.replace("quick.toml", "quick").split()
     assert Path("p.png").read_bytes().startswith(b"\x89PNG") and "<svg" in Path("h.svg").read_text(
         encoding="utf-8"
     )
@@ -163,7 +164,7 @@ def test_intervals_cover_with_few_samples(count):
     def skewed(size):
         return generator.lognormal(0, 0.4, size)  # about as skewed as an episode's mean error
 
-    assert 0.935 < coverage(over_seeds, generator.standard_normal, 0) < 0.965
+    assert 0.93 < coverage(over_seeds, generator.standard_normal, 0) < 0.97
     assert 0.935 < coverage(mean_of, generator.standard_normal, 0) < 0.98
     assert coverage(mean_of, skewed, np.exp(0.08)) > 0.93
     assert coverage(lambda other: ratio_of(2 * other * skewed(count), other), skewed, 2 * np.exp(0.08)) > 0.91

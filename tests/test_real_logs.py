@@ -1,6 +1,7 @@
 """Logs as devices write them, and what physics says of them. All are of one motion, simulated with SciPy."""
 
 import json
+import re
 from datetime import datetime, timedelta
 from pathlib import Path
 
@@ -36,7 +37,7 @@ def write(path="log.csv", time=TIME, stamp="time (s)", names=None, more=None, **
             }
     columns |= more or {}
     rows = [",".join(columns), *(",".join(map(str, row)) for row in zip(*columns.values(), strict=True))]
-    Path(path).write_text("\n".join(rows).replace("nan", "") + "\n", encoding="utf-8")
+    Path(path).write_text(re.sub(r"\bnan\b", "", "\n".join(rows)) + "\n", encoding="utf-8")
     return Path(path)
 
 

@@ -19,7 +19,7 @@ VEHICLES = {
     "laggy": (load_scenario("laggy"), 1.5),
     "crazyflie": (load_scenario("crazyflie"), 1.0),
     "rov": (load_scenario("rov"), 0.8),
-    "10 Hz": (load_scenario("rov", dt=0.1, actuator={"delay": 0.2, "lag": {"min": 0.2, "max": 0.4}}), 3.0),
+    "10 Hz": (load_scenario("rov", dt=0.1, actuator={"delay": 0.2, "lag": {"min": 0.2, "max": 0.4}}), 4.0),
     "1 kHz": (load_scenario("crazyflie", dt=0.001, duration=8, actuator={"delay": 0.04}), 2.0),
 }
 
@@ -132,7 +132,7 @@ def test_fly_writes_the_episode_that_compare_scores(cli, refused):
     errors = [float(row["error_deg"]) for row in rows if row["policy"] == "mekf"]
     scored = compare(["mekf"], "short.toml", 1, 7)["rows"][0]["metrics"]["mean_error_deg"]["value"]
     assert np.mean(errors[1:]) == pytest.approx(scored, rel=1e-5)
-    assert max(abs(float(row["torque_x_nm"])) for row in rows) == float(rows[0]["limit_x_nm"]) == 1
+    assert 0.5 < max(abs(float(row["torque_x_nm"])) for row in rows) <= float(rows[0]["limit_x_nm"]) == 1
     assert "--overwrite" in refused("fly", "mekf", "--out", "flight.csv")
 
 

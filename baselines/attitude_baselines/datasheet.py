@@ -140,7 +140,9 @@ class DataSheet:
         """As much of those as a learned law has a use for, given the step and the lateness."""
         paper = DataSheet.of("paper")
         # A learned law is stiffer than the searched ones, so it must see a delay as two steps at most.
-        pace = min(self._late(min(paper.dt / self.dt, 1.0)), 2 * paper.dt / (self.dt * max(self.delay_steps, 1)))
+        pace = min(
+            self._late(min(paper.dt / self.dt, 1.0)), 2 * paper.dt / (self.dt * max(self.delay_steps, 1))
+        )
         return np.asarray(np.minimum(self.accelerations, np.max(paper.accelerations) * pace**2))
 
     @property

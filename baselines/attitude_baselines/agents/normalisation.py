@@ -68,13 +68,10 @@ def _beside(model: Path) -> tuple[list[Path], list[Path]]:
 
 def _made(saved: Any, last: Array) -> bool:
     """Whether it turns its own last observation into the model's."""
-    if (
-        getattr(saved, "old_obs", None) is None
-        or len(saved.old_obs) != len(last)
-        or saved.old_obs.size > last.size
-    ):
+    seen = vars(saved).get("old_obs")  # getattr would ask the env beneath it, which is not saved
+    if seen is None or len(seen) != len(last) or seen.size > last.size:
         return False
-    made = saved.normalize_obs(saved.old_obs).reshape(len(last), -1)
+    made = saved.normalize_obs(seen).reshape(len(last), -1)
     return bool(np.allclose(made, last.reshape(len(last), -1)[:, -made.shape[1] :], atol=1e-4))
 
 
@@ -99,8 +96,7 @@ def find_normaliser(model: Path | None, normalised: bool | None, last: Array | N
     if not own:
         warnings.warn(
             f"{others[0]} was not saved at the same step as {model}, so it may be another model's "
-            f"normalisation; "
-            "--normalisation FILE settles it",
+            "normalisation; --normalisation FILE settles it",
             stacklevel=2,
         )
     return (own or others)[0]

@@ -71,4 +71,4 @@ def symptom(flown: Rollout) -> str | None:
         return f"a lost estimate: it is over 10° off for {lost:.0%} of the time"
     if swing > _SWINGING:
         return f"oscillation: the torque swings by {swing:.0%} of its limit"
-    return "an error that it does not remove, with no saturation, oscillation or lost estimate"
+    return "a lasting error, but no saturation, oscillation or lost estimate"

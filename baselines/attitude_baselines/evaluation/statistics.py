@@ -90,7 +90,7 @@ def ratio_of(own: Array, other: Array) -> Figure:
 
 def interval(statistic: Callable[..., Any], samples: Array) -> Figure:
     """For `np.mean` or `np.median`."""
-    return {np.mean: mean_of, np.median: median_of}[statistic](samples)  # type: ignore[index]
+    return {np.mean: mean_of, np.median: median_of}[statistic](samples)
 
 
 bootstrap = interval  # its name in release 0.1

@@ -124,8 +124,8 @@ def read_csv(path: Path, given: LogFormat) -> Contents:
     for key, group in groups.items():
         rows, values = own_rows[key] & np.isfinite(stamps), parts.pop(key)
         values *= group.factors
-        kept = (stamps, values) if rows.all() else (stamps[rows], values[rows])
-        streams[key], used = Stream(*kept, group.rank, group.has_unit), used | rows
+        times, values = (stamps, values) if rows.all() else (stamps[rows], values[rows])
+        streams[key], used = Stream(times, values, group.rank, group.has_unit), used | rows
     return Contents(streams, names, int(np.sum(~used)), tuple(findings), by_clock and not given.rate)
 
 

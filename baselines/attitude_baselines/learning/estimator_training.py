@@ -78,7 +78,8 @@ def train_estimator(
         update, spent = _restore(folder, net, slow, fast)
         began, saved, error = began - spent, time.monotonic(), 0.0
 
-        while (done := max(update / settings.updates, (time.process_time() - began) / _SECONDS)) < 1:
+        # The clock counts only in the second half of the time, so a run that keeps up is repeatable.
+        while (done := max(update / settings.updates, 2 * (time.process_time() - began) / _SECONDS - 1)) < 1:
             generator = np.random.default_rng([settings.seed, update])
             rate = _RATE * min(done / 0.03 + 0.02, (1 - done) / 0.97) * (0.5 if settings.start else 1)
             batch = _batch(flights.blocks, generator, _BATCH)

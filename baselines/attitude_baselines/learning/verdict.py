@@ -38,7 +38,9 @@ def agent_verdict(folder: Path, settings: Settings) -> list[str]:
         )
     elif own > max(_FAR_BEHIND * classical, _SMALL_ERROR):
         lines.append("The agent does not track as a classical controller does.")
-    return lines + ["Try more --steps, or --estimator mekf."] * (len(lines) > 1)
+    if len(lines) > 1:
+        lines.append(f"Try more --steps{'' if settings.estimator == 'mekf' else ', or --estimator mekf'}.")
+    return lines
 
 
 def estimator_verdict(folder: Path, settings: EstimatorSettings) -> str:
