@@ -25,10 +25,10 @@ wheel-check: $(VENV)/.dev
 	bash scripts/check_install.sh $(BIN)/python wheel
 
 oldest-check: $(VENV)/.dev
-	bash scripts/check_install.sh $(BIN)/python oldest '$(TORCH)'
+	bash scripts/check_install.sh $(BIN)/python oldest
 
 benchmark: $(VENV)/.dev
-	$(BIN)/python scripts/benchmark.py
+	$(BIN)/python scripts/benchmark.py $(if $(AGAINST),--against $(AGAINST))
 
 results: $(VENV)/.dev
 	OMP_NUM_THREADS=1 $(BIN)/python scripts/rebuild.py

@@ -1,197 +1,143 @@
-"""Measure speed as ratios within one run, and print them beside their targets. Use an idle machine."""
+"""Time the working tree, and any commit beside it, in short alternating turns. Use an idle machine."""
 
+import io
 import os
-import statistics
 import subprocess
 import sys
+import tarfile
 import tempfile
-import time
-import tracemalloc
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from importlib.util import find_spec
-from typing import Any
+from pathlib import Path
 
-import gymnasium as gym
 import numpy as np
+import tyro
+from benchmark_cases import MEMORY, OURS, YARDSTICKS
 
-from attitude_baselines import load_policy
-from attitude_baselines.evaluation.tables import Table, print_table
+from attitude_baselines.evaluation.terminal import Table, print_table
+from attitude_gym.jit import Array
 
-ID, ENVS, ROUNDS = "AttitudeTracking-v0", 4096, 31
-FIRST_STEP = f"""
+ROOT = Path(__file__).resolve().parents[1]
+CORES = sorted(os.sched_getaffinity(0)) if sys.platform == "linux" else []
+FIRST_STEP = """
 import time
 began = time.perf_counter()
 import gymnasium
-env = gymnasium.make("attitude_gym:{ID}")
+env = gymnasium.make("attitude_gym:AttitudeTracking-v0")
 env.reset()
 env.step(env.action_space.sample())
 print(time.perf_counter() - began)
 """
-
-Step = Callable[[], Any]
-
-
-def single(env_id: str) -> Step:
-    env = gym.make(env_id)
-    env.reset(seed=0)
-    action = np.zeros(env.action_space.shape or (), np.float32)
-
-    def step() -> None:
-        _, _, terminated, truncated, _ = env.step(action)
-        if terminated or truncated:
-            env.reset()
-
-    return step
+RATIOS = [
+    ("open loop", "NumPy's nine normals"),
+    ("open loop", "EnvPool's Pendulum"),
+    ("one env", "Pendulum-v1, one env"),
+    ("40,960 envs", "open loop"),
+    ("two threads", "open loop"),
+    ("NumPy's long draws, two threads", "NumPy's long draws"),
+]
 
 
-def open_loop(count: int, **options: Any) -> Step:
-    """With no torque the disturbance spins bodies up, so this includes the resets of early endings."""
-    env, actions = gym.make_vec(ID, count, **options), np.zeros((count, 3), np.float32)
-    env.reset(seed=0)
-    return lambda: env.step(actions)
+class Tree:
+    """One version of the project, in a process of its own."""
+
+    def __init__(self, folder: Path) -> None:
+        paths = os.pathsep.join([str(folder), str(folder / "baselines")])
+        self._variables = os.environ | {"PYTHONPATH": paths, "OMP_NUM_THREADS": "1"}
+        command, pipe = [sys.executable, f"{ROOT}/scripts/benchmark_cases.py"], subprocess.PIPE
+        self._process = subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, env=self._variables)
+        if not Path(found := self._answer()).is_relative_to(folder):
+            sys.exit(f"error: wanted the package in {folder}, but Python imports {found}")
+
+    def _answer(self) -> str:
+        assert self._process.stdout
+        return str(self._process.stdout.readline()).strip() or sys.exit("error: a case has failed")
+
+    def measure(self, case: str) -> float:
+        if sys.platform == "linux":
+            os.sched_setaffinity(self._process.pid, CORES if "two threads" in case else CORES[-1:])
+        print(case, file=self._process.stdin, flush=True)
+        return float(self._answer())
+
+    def seconds_to_first_step(self, cache: Path) -> float:
+        variables = self._variables | {"NUMBA_CACHE_DIR": str(cache)}
+        return float(subprocess.check_output([sys.executable, "-P", "-c", FIRST_STEP], env=variables))
+
+    def close(self) -> None:
+        self._process.communicate()
 
 
-def closed_loop(count: int, name: str) -> Step:
-    env = gym.make_vec(ID, count)
-    policy, (observations, _) = load_policy(name, env), env.reset(seed=0)
-    state, starts, ended = None, np.zeros(count, bool), np.zeros(count, bool)
-
-    def step() -> None:
-        nonlocal observations, state, starts, ended
-        actions, state = policy.predict(observations, state, starts)
-        observations, _, terminated, truncated, _ = env.step(actions)
-        starts, ended = ended, terminated | truncated
-
-    return step
+def unpacked(commit: str, folder: Path) -> Path:
+    archive = subprocess.run(["git", "archive", "--", commit], cwd=ROOT, capture_output=True)
+    if archive.returncode:
+        sys.exit(f"error: {commit!r} is not a commit of this repository")
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder, filter="data")
+    return folder
 
 
-def normals(threads: int) -> Step:
-    """Each thread draws on its own, so two against one shows what this machine's second core is worth."""
-    pool, generators = ThreadPoolExecutor(threads), np.random.default_rng(0).spawn(threads)
-    return lambda: list(pool.map(lambda generator: generator.standard_normal((40 * ENVS, 9)), generators))
+def rates(trees: list[Tree], cases: list[str], rounds: int) -> dict[str, Array]:
+    """Shaped (round, tree). The trees swap places each round, and the first round only warms up."""
+    found = {case: np.zeros((rounds + 1, len(trees) if case in OURS else 1)) for case in cases}
+    for turn in range(rounds + 1):
+        for case, table in found.items():
+            for k in np.roll(range(table.shape[1]), turn):
+                table[turn, k] = trees[k].measure(case)
+    return {case: table[1:] for case, table in found.items()}
 
 
-def envpool_pendulum(threads: int) -> Step:
-    import envpool
+def starts(trees: list[Tree], scratch: Path) -> dict[str, Array]:
+    """Seconds from import to the first step, shaped (round, tree)."""
 
-    env, actions = (
-        envpool.make_gymnasium("Pendulum-v1", num_envs=ENVS, num_threads=threads),
-        np.zeros((ENVS, 1), np.float32),
-    )
-    env.reset()
-    return lambda: env.step(actions)
+    def timed(turn: int) -> list[float]:
+        return [tree.seconds_to_first_step(scratch / f"cache-{k}-{turn}") for k, tree in enumerate(trees)]
 
-
-def rates(cases: dict[str, tuple[Step, int]]) -> dict[str, Any]:
-    """Env steps a second in each round. The cases take turns, so a change in the machine's load hits all."""
-    measured: dict[str, list[float]] = {name: [] for name in cases}
-    for _ in range(ROUNDS + 1):
-        for name, (step, count) in cases.items():
-            step()
-            calls, began = 0, time.perf_counter()
-            while (elapsed := time.perf_counter() - began) < 0.06:
-                for _ in range(100 if count == 1 else 1):
-                    step()
-                    calls += 1
-            measured[name].append(calls * count / elapsed)
-    return {name: np.array(values[1:]) for name, values in measured.items()}
+    cold = [timed(turn) for turn in range(3)]
+    return {"cold start, s": np.array(cold), "warm start, s": np.array([timed(0) for _ in range(9)])}
 
 
-def bytes_per_env(count: int) -> float:
-    tracemalloc.start()
-    step = open_loop(count)
-    step(), step()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak / count
+def spread(ratios: Array) -> str:
+    low, middle, high = np.quantile(ratios, [0.25, 0.5, 0.75])
+    return f"{middle:.2f} ({low:.2f}–{high:.2f})"
 
 
-def seconds_to_first_step() -> tuple[float, float]:
-    """In a new process: with an empty cache, and the median of five with a warm one."""
-    with tempfile.TemporaryDirectory() as cache:
-        command, variables = [sys.executable, "-c", FIRST_STEP], os.environ | {"NUMBA_CACHE_DIR": cache}
-        times = [float(subprocess.check_output(command, env=variables)) for _ in range(6)]
-    return times[0], statistics.median(times[1:])
+def row(name: str, table: Array, form: str, trees: int) -> list[str]:
+    cells = [name, *(f"{value:{form}}" for value in np.median(table, axis=0))]
+    if trees == 1:
+        return cells
+    return [*cells, spread(table[:, 0] / table[:, 1])] if table.shape[1] > 1 else [*cells, "", ""]
 
 
-def env_share_of_ppo() -> float:
-    import torch
+def main(against: str | None = None, rounds: int = 21, only: tuple[str, ...] = ()) -> None:
+    """Cases have 4096 envs of `random` on one thread, with infos, unless their names say otherwise.
 
-    from attitude_baselines.learning.algorithms import new_model, training_env
-    from attitude_baselines.learning.settings import Settings
-
-    torch.set_num_threads(1)
-    settings, spent = Settings().completed(), []
-    env: Any = training_env(settings, settings.blueprint())
-    model, step = new_model(settings, env), env.step
-
-    def timed(actions: Any) -> Any:
-        began = time.perf_counter()
-        result = step(actions)
-        spent.append(time.perf_counter() - began)
-        return result
-
-    model.learn(30_000)
-    env.step, began = timed, time.perf_counter()
-    model.learn(500_000, reset_num_timesteps=False)
-    return sum(spent) / (time.perf_counter() - began)
-
-
-def main() -> None:
-    generator = np.random.default_rng(0)
-    cases = {
-        "Pendulum-v1, one env": (single("Pendulum-v1"), 1),
-        "one env": (single(ID), 1),
-        "NumPy, nine normals": (lambda: generator.standard_normal((ENVS, 9)), ENVS),
-        "NumPy, long draws": (normals(1), 40 * ENVS),
-        "NumPy, long draws, two threads": (normals(2), 80 * ENVS),
-        "4096 envs": (open_loop(ENVS), ENVS),
-        "4096 envs, two threads": (open_loop(ENVS, threads=2), ENVS),
-        "4096 envs under nn-filter": (closed_loop(ENVS, "nn-filter"), ENVS),
-        "40,960 envs": (open_loop(10 * ENVS), 10 * ENVS),
-        "4096 envs of dropouts": (open_loop(ENVS, scenario="dropouts"), ENVS),
-        "4096 envs under mekf": (closed_loop(ENVS, "mekf"), ENVS),
-    }
-    if find_spec("envpool"):
-        cases["EnvPool Pendulum, 4096 envs"] = envpool_pendulum(1), ENVS
-        cases["EnvPool Pendulum, two threads"] = envpool_pendulum(2), ENVS
-    rate = rates(cases)
-    cells = [[name, f"{np.median(values):,.0f}"] for name, values in rate.items()]
-    print_table(Table(f"Median of {ROUNDS} rounds", ["case", "steps/s"], cells))
-
-    def ratio(first: str, second: str) -> float:
-        return float(np.median(rate[first] / rate[second]))
-
-    cold, warm = seconds_to_first_step()
-    at_least = {
-        "one env / Pendulum-v1": (ratio("one env", "Pendulum-v1, one env"), 2.0),
-        "4096 envs / nine normals": (ratio("4096 envs", "NumPy, nine normals"), 0.4),
-        "two threads / one": (ratio("4096 envs, two threads", "4096 envs"), 1.6),
-        "under nn-filter / open loop": (ratio("4096 envs under nn-filter", "4096 envs"), 0.5),
-    }
-    at_most = {
-        "time per step, 40,960 / 4096 envs": (ratio("4096 envs", "40,960 envs"), 1.5),
-        "KB per env": (bytes_per_env(10 * ENVS) / 1000, 16.0),
-        "s to first step, warm": (warm, 1.5),
-        "s to first step, cold": (cold, 15.0),
-    }
-    if find_spec("stable_baselines3"):
-        at_most["% of PPO's time in the env"] = 100 * env_share_of_ppo(), 15.0
-    cells = [
-        [
-            name,
-            f"{value:.2f}",
-            f"{sign} {target:g}",
-            "met" if direction * value >= direction * target else "MISSED",
-        ]
-        for sign, direction, targets in [("≥", 1, at_least), ("≤", -1, at_most)]
-        for name, (value, target) in targets.items()
-    ]
-    ceiling = ratio("NumPy, long draws, two threads", "NumPy, long draws")
-    note = f"Two independent NumPy threads ran {ceiling:.2f} times as fast as one."
-    print_table(Table("Targets", ["what", "measured", "target", ""], cells, [note]))
+    Args:
+        against: A commit to time beside the working tree.
+        rounds: Turns of each case.
+        only: Time just these cases.
+    """
+    known = [case for case in OURS | YARDSTICKS if "EnvPool" not in case or find_spec("envpool")]
+    if rounds < 1 or not set(only) <= set(known):
+        sys.exit(f"error: --rounds must be at least 1, and --only takes {known}")
+    with tempfile.TemporaryDirectory() as name:
+        scratch = Path(name).resolve()
+        folders = [ROOT, unpacked(against, scratch / "tree")] if against else [ROOT]
+        trees = [Tree(folder) for folder in folders]
+        rate, costs = rates(trees, list(only or known), rounds), {}
+        if not only:
+            costs = starts(trees, scratch)
+            costs["KB per env"] = np.array([[tree.measure(MEMORY) / 1000 for tree in trees]])
+        for tree in trees:
+            tree.close()
+    headings = ["", "working tree", *([against, "ratio (quartiles)"] if against else [])]
+    rows = [row(case, table, ",.0f", len(trees)) for case, table in rate.items()]
+    print_table(Table(f"Env steps a second, the median of {rounds} rounds", headings, rows))
+    if not only:
+        rows = [row(cost, table, ".2f", len(trees)) for cost, table in costs.items()]
+        print_table(Table("Costs", headings, rows))
+    rows = [[f"{a} ÷ {b}", spread(rate[a][:, 0] / rate[b][:, 0])] for a, b in RATIOS if {a, b} <= set(rate)]
+    if rows:
+        print_table(Table("Within the working tree", ["", "ratio (quartiles)"], rows))
 
 
 if __name__ == "__main__":
-    main()
+    tyro.cli(main)

@@ -1,8 +1,8 @@
 #!/usr/bin/env bash
 # Install into a clean environment and use it from outside the checkout.
-#   check_install.sh PYTHON wheel           from a built wheel, without torch
-#   check_install.sh PYTHON git             from this repository's last commit, by its URL
-#   check_install.sh PYTHON oldest TORCH    with the oldest Gymnasium and SB3 that the package accepts
+#   check_install.sh PYTHON wheel     from a built wheel, without torch
+#   check_install.sh PYTHON git       from this repository's last commit, by its URL
+#   check_install.sh PYTHON oldest    with the oldest release of everything that the package accepts
 set -euo pipefail
 python=$1 root=$(cd "$(dirname "$0")/.." && pwd) work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
@@ -18,13 +18,11 @@ git)
     "$bin/pip" install --quiet "git+file://$root"
     ;;
 oldest)
-    "$bin/pip" install --quiet "$3"
-    # shellcheck disable=SC2046
-    "$bin/pip" install --quiet "$root[train]" pytest hypothesis moviepy \
-        $(grep -oE '(gymnasium|stable-baselines3)>=[0-9.]+' "$root/pyproject.toml" | tr '>' '=')
+    sed -n '/^\[project\]/,/^\[project.scripts\]/p' "$root/pyproject.toml" |
+        grep -oE '"[a-z0-9-]+>=[0-9.]+"' | tr -d '"' | tr '>' '=' | tee "$work/oldest.txt"
+    "$bin/pip" install --quiet "$root" --requirement "$work/oldest.txt" pytest pytest-xdist hypothesis moviepy
     cd "$work"
-    "$bin/pip" list 2>/dev/null | grep -iE '^(gymnasium|stable.baselines3) '
-    "$bin/pytest" -q -p no:cacheprovider "$root"/tests/test_{env,vector_env,stages,sb3,training,rendering}.py
+    OMP_NUM_THREADS=1 "$bin/pytest" -q -n 2 --dist loadfile -p no:cacheprovider "$root/tests"
     exit
     ;;
 esac
