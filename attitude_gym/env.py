@@ -134,20 +134,20 @@ class AttitudeEnv(gym.Env[Array, Array]):
         return self._result()[0]
 
     @cached_property
-    def _info_parts(self) -> list[Array]:
+    def _views(self) -> list[Array]:
         """Views into the report, which every step fills anew."""
-        return [self._report.infos[key][0, ...] for key in INFO_KEYS]
+        *outcomes, infos = self._report
+        return [part[0, ...] for part in (*outcomes, *(infos[key] for key in INFO_KEYS))]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_info_parts"}
+        return {key: value for key, value in vars(self).items() if key != "_views"}
 
     def _result(self) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        observations, rewards, terminated, truncated, infos = self._report
         if self.viewer is not None:
-            self.viewer.record(self.simulator.bodies[0], infos[0])
-        attitude_error, rate_error, attitude, rate, desired = self._info_parts
+            self.viewer.record(self.simulator.bodies[0], self._report.infos[0])
+        observation, reward, terminated, truncated, error, rate_error, attitude, rate, desired = self._views
         info = {
-            "attitude_error": attitude_error[()],
+            "attitude_error": error[()],
             "rate_error": rate_error[()],
             "quaternion": attitude.copy(),
             "angular_velocity": rate.copy(),
@@ -155,7 +155,7 @@ class AttitudeEnv(gym.Env[Array, Array]):
         }
         if self._privileged:
             info["privileged"] = self.simulator.privileged()[0]
-        return observations[0].copy(), rewards.item(), terminated.item(), truncated.item(), info
+        return observation.copy(), float(reward), bool(terminated), bool(truncated), info
 
     def render(self) -> Any:
         return None if self.viewer is None else self.viewer.render()

@@ -49,7 +49,7 @@ def kernel(function: _Function) -> _Function:
 
 
 def kernel_for(
-    loop: Callable[..., None], subject: Callable[..., None], dtypes: tuple[np.dtype[Any], ...], **names: Any
+    loop: Callable[..., None], subject: Callable[..., None], dtypes: tuple[Any, ...], **names: Any
 ) -> Callable[..., None]:
     """A kernel of `loop` with these global `names`, cached under `subject` and the sizes of its records.
 

@@ -104,6 +104,7 @@ class Simulator:
             )
             for world in self._worlds
         }
+        self._flat_actions = self._actions.ravel()
         self._numbers = [
             records.view(np.float64).reshape(len(records), -1) for records in self._records()[:4]
         ]
@@ -113,7 +114,11 @@ class Simulator:
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy must make its own views of the records."""
-        return {key: value for key, value in vars(self).items() if key not in ("_runs", "_numbers")}
+        return {
+            key: value
+            for key, value in vars(self).items()
+            if key not in ("_runs", "_numbers", "_flat_actions")
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -168,7 +173,7 @@ class Simulator:
             actions = np.asarray(actions, np.float64)
         if actions.shape != shape:
             raise ValueError(f"the action must have shape {shape}, got {actions.shape}")
-        if not accept_actions(actions.ravel(), self._actions.ravel()):
+        if not accept_actions(actions.ravel(), self._flat_actions):
             raise ValueError("the action must be finite, but holds NaN or infinity")
 
     def step_one(self, action: Any, report: Report, tally: Array) -> None:

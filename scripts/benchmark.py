@@ -33,7 +33,7 @@ RATIOS = [
     ("one env", "Pendulum-v1, one env"),
     ("40,960 envs", "open loop"),
     ("two threads", "open loop"),
-    ("NumPy's long draws, two threads", "NumPy's long draws"),
+    ("NumPy, two threads", "NumPy, one thread"),
 ]
 
 

@@ -107,8 +107,8 @@ YARDSTICKS: dict[str, Callable[[], Case]] = {
     "NumPy's nine normals": nine_normals,
     "Pendulum-v1, one env": lambda: single("Pendulum-v1"),
     "EnvPool's Pendulum": envpool_pendulum,
-    "NumPy's long draws": lambda: long_draws(1),
-    "NumPy's long draws, two threads": lambda: long_draws(2),
+    "NumPy, one thread": lambda: long_draws(1),
+    "NumPy, two threads": lambda: long_draws(2),
 }
 MEMORY = "bytes per env"
 

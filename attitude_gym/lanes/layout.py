@@ -15,8 +15,9 @@ from numba.extending import intrinsic
 from attitude_gym.lanes.numbers import DOUBLES, WIDTH
 
 INDEX = ir.IntType(64)
-_LONG_RUN = 64  # tiles in a row from which a loop moves them, to keep the code short
+_LONG_RUN = 8  # tiles in a row from which a loop moves them, to keep the code short
 _MOST_ON_STACK = 512  # cells
+_LINE = 64  # bytes
 _BYTES = ir.IntType(8).as_pointer()
 
 
@@ -49,24 +50,41 @@ def _tiles(positions: set[int]) -> list[range]:
     return tiles
 
 
+def _ask_cache(builder: ir.IRBuilder, first: ir.Value, size: int) -> None:
+    """For `size` bytes that will be needed soon. They may lie past an array's end: a hint never faults."""
+    word = ir.IntType(32)
+    kind = ir.FunctionType(ir.VoidType(), [_BYTES, word, word, word])
+    hint = builder.module.declare_intrinsic("llvm.prefetch", fnty=kind)
+    for line in range(0, size, _LINE):
+        builder.call(hint, [builder.gep(first, [INDEX(line)]), word(0), word(2), word(1)])
+
+
 def _prefetch(context: Any, records: Any, row: Any) -> Any:
-    """Ask the cache for a record that will be needed soon. It may lie past the end: a hint never faults."""
+    """Ask the cache for one record."""
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> Any:
         data = builder.bitcast(context.make_array(records)(context, builder, values[0]).data, _BYTES)
-        word, size = ir.IntType(32), records.dtype.size
-        hint = builder.module.declare_intrinsic(
-            "llvm.prefetch", fnty=ir.FunctionType(ir.VoidType(), [_BYTES, word, word, word])
-        )
-        for line in range(0, size, 64):
-            at = builder.gep(data, [builder.add(builder.mul(values[1], INDEX(size)), INDEX(line))])
-            builder.call(hint, [at, word(0), word(2), word(1)])
+        size = records.dtype.size
+        _ask_cache(builder, builder.gep(data, [builder.mul(values[1], INDEX(size))]), size)
         return context.get_dummy_value()
 
     return types.none(records, types.int64), generate
 
 
 prefetch: Callable[[Any, int], None] = intrinsic(_prefetch)
+
+
+class ReadAhead:
+    """Asks the cache for what follows `row`, a little at a time, while the processor is busy with sums."""
+
+    def __init__(self, builder: ir.IRBuilder, row: ir.Value, size: int) -> None:
+        self._builder, self._next = builder, cgutils.alloca_once(builder, _BYTES)
+        builder.store(builder.gep(builder.bitcast(row, _BYTES), [INDEX(size)]), self._next)
+
+    def go_on(self) -> None:
+        first = self._builder.load(self._next)
+        _ask_cache(self._builder, first, 2 * _LINE)
+        self._builder.store(self._builder.gep(first, [INDEX(2 * _LINE)]), self._next)
 
 
 class Shared:
@@ -124,6 +142,10 @@ class Cells:
         self._written.update(span)
         self.builder.store(vector, self._cell(position), align=8)
 
+    def rewrite_all(self) -> None:
+        self._read.update(k for k in range(self._size) if k not in self._written)
+        self._written.update(range(self._size))
+
     def load(self, rows: Sequence[ir.Value]) -> None:
         """From these pointers to the rows' first numbers."""
         builder = self.builder
@@ -140,8 +162,9 @@ class Cells:
 
         self._for_tiles(self._read | gaps, move)
 
-    def store(self, rows: Sequence[ir.Value], element: ir.Type) -> None:
-        builder, kind = self.builder, ir.VectorType(element, WIDTH)
+    def store(self, rows: Sequence[ir.Value]) -> None:
+        builder, element = self.builder, rows[0].type.pointee
+        kind = ir.VectorType(element, WIDTH)
 
         def move(first: ir.Value, count: int) -> None:
             columns = [builder.load(self._cell(builder.add(first, INDEX(k))), align=8) for k in range(count)]

@@ -16,7 +16,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from attitude_gym.jit import Array, kernel_for
-from attitude_gym.lanes.layout import INDEX, Shared
+from attitude_gym.lanes.layout import INDEX, ReadAhead, Shared
 from attitude_gym.lanes.numbers import WIDTH
 from attitude_gym.lanes.records import TRACES, Trace, View
 
@@ -24,16 +24,22 @@ Equation = Callable[..., None]
 _WIDEST_ROW = 256
 
 
-def in_lanes(equation: Equation) -> Any:
-    """For use in a kernel: `f(rows, (constants, *arrays))` runs `equation` on those rows; None is all."""
+def in_lanes(equation: Equation, moved: int | None = None) -> Any:
+    """For use in a kernel: `f(rows, (constants, *arrays))` runs `equation` on those rows; None is all.
+
+    With `moved`, the records of that array are written to a further one, which comes last. That costs far
+    less than a copy beforehand.
+    """
 
     def typed(context: Any, rows: Any, arrays: Any) -> Any:
-        return types.none(rows, arrays), functools.partial(_generate, equation)
+        return types.none(rows, arrays), functools.partial(_generate, equation, moved)
 
     return intrinsic(typed)
 
 
-def _generate(equation: Equation, context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> Any:
+def _generate(
+    equation: Equation, moved: int | None, context: Any, builder: ir.IRBuilder, signature: Any, values: Any
+) -> Any:
     rows_kind, (constants_kind, *kinds) = signature.args
     constants, *arrays = (
         context.make_array(kind)(context, builder, value)
@@ -61,10 +67,15 @@ def _generate(equation: Equation, context: Any, builder: ir.IRBuilder, signature
         for array in arrays:
             require(builder.icmp_unsigned("<", highest, builder.extract_value(array.shape, 0)))
 
+        pointers = [
+            _row_pointers(context, builder, *pair, places) for pair in zip(kinds, arrays, strict=True)
+        ]
         loading, body = builder.block, builder.append_basic_block()
         builder.position_at_end(body)
         trace = Trace(builder, before_all)
-        views = [_row_view(trace, kind) for kind in kinds]
+        views = [_row_view(trace, kind) for kind in kinds[: None if moved is None else -1]]
+        if moved is not None:
+            trace.ahead = [ReadAhead(builder, pointers[k][-1], kinds[k].dtype.size) for k in (moved, -1)]
         TRACES.append(trace)
         try:
             shared = View(Shared(builder, constants.data), 0, (), constants_kind.dtype, range(0))
@@ -75,30 +86,30 @@ def _generate(equation: Equation, context: Any, builder: ir.IRBuilder, signature
         # Only now is it known what the equation reads.
         storing = builder.block
         builder.position_at_end(loading)
-        pointers = []
-        for kind, array, view in zip(kinds, arrays, views, strict=True):
-            is_record = isinstance(kind.dtype, types.Record)
-            element = ir.DoubleType() if is_record else context.get_data_type(kind.dtype)
+        if moved is not None:
+            views[moved].cells.rewrite_all()
+        for kind, array, view, starts in zip(kinds, arrays, views, pointers, strict=False):
             if kind.ndim == 2:
                 require(
                     builder.icmp_signed("<=", INDEX(view.cells.extent), builder.extract_value(array.shape, 1))
                 )
-            data, stride = (
-                builder.bitcast(array.data, cgutils.voidptr_t),
-                builder.extract_value(array.strides, 0),
-            )
-            starts = [builder.gep(data, [builder.mul(at, stride)]) for at in places]
-            pointers.append(([builder.bitcast(at, element.as_pointer()) for at in starts], element))
-            view.cells.load(pointers[-1][0])
+            view.cells.load(starts)
         builder.branch(body)
         builder.position_at_end(storing)
-        for view, (starts, element) in zip(views, pointers, strict=True):
-            view.cells.store(starts, element)
+        for k, view in enumerate(views):
+            view.cells.store(pointers[-1 if k == moved else k])
     before_all.position_at_end(before_all.block)
     before_all.branch(first)
     for cells in trace.cells:
         cells.release()
     return context.get_dummy_value()
+
+
+def _row_pointers(context: Any, builder: ir.IRBuilder, kind: Any, array: Any, places: list[Any]) -> list[Any]:
+    element = ir.DoubleType() if isinstance(kind.dtype, types.Record) else context.get_data_type(kind.dtype)
+    data, stride = builder.bitcast(array.data, cgutils.voidptr_t), builder.extract_value(array.strides, 0)
+    starts = [builder.gep(data, [builder.mul(at, stride)]) for at in places]
+    return [builder.bitcast(at, element.as_pointer()) for at in starts]
 
 
 def _row_view(trace: Trace, kind: Any) -> View:
@@ -128,8 +139,10 @@ def _in_sequence(constants: Array, dts: Array, inputs: Array, memory: Array, out
 
 
 @functools.cache
-def _compiled(loop: Equation, equation: Equation, *dtypes: np.dtype[Any]) -> Equation:
-    return kernel_for(loop, equation, dtypes, _step=in_lanes(equation))
+def _compiled(
+    loop: Equation, equation: Equation, *dtypes: np.dtype[Any], moved: int | None = None
+) -> Equation:
+    return kernel_for(loop, equation, (*dtypes, moved), _step=in_lanes(equation, moved))
 
 
 def over_rows(equation: Equation, *dtypes: np.dtype[Any]) -> Equation:
@@ -140,6 +153,11 @@ def over_rows(equation: Equation, *dtypes: np.dtype[Any]) -> Equation:
 def over_some_rows(equation: Equation, *dtypes: np.dtype[Any]) -> Equation:
     """`f(rows, constants, *arrays)`."""
     return _compiled(_some_rows, equation, *dtypes)
+
+
+def over_rows_into(equation: Equation, *dtypes: np.dtype[Any]) -> Equation:
+    """`f(constants, inputs, memory, outputs, new_memory)`, where the last may be `memory` itself."""
+    return _compiled(_every_row, equation, *dtypes, moved=1)
 
 
 def over_time(equation: Equation, *dtypes: np.dtype[Any]) -> Equation:

@@ -80,6 +80,10 @@ class Mask(_Code):
     def __or__(self, other: "Mask") -> "Mask":
         return Mask(self.builder, self.builder.or_(self.code, other.code))
 
+    def in_some_lane(self) -> ir.Value:
+        bits = ir.IntType(WIDTH)
+        return self.builder.icmp_signed("!=", self.builder.bitcast(self.code, bits), bits(0))
+
     def select(self, yes: Any, no: Any) -> Any:
         if isinstance(yes, tuple):
             return type(yes)(*map(self.select, yes, no))

@@ -10,7 +10,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from attitude_gym.lanes.layout import INDEX, Cells
+from attitude_gym.lanes.layout import INDEX, Cells, ReadAhead
 from attitude_gym.lanes.numbers import Lanes, vector_of
 
 _LONGEST_UNROLLED = 4
@@ -23,6 +23,7 @@ class Trace:
     builder: ir.IRBuilder
     before_all: ir.IRBuilder
     cells: list[Cells] = field(default_factory=list)
+    ahead: list[ReadAhead] = field(default_factory=list)
     open_loops: int = 0
 
     def new_cells(self, size: int) -> Cells:
@@ -52,21 +53,30 @@ def _code_of(position: Any) -> ir.Value:
     return position.code if isinstance(position, _Counter) else INDEX(int(position))
 
 
-def each(count: Any) -> Iterator[Any]:
-    """`range(count)`, as a real loop in lanes if it is long or if `count` is one of the constants.
+def each(stop: Any, start: Any = 0) -> Iterator[Any]:
+    """`range(start, stop)`, as a real loop in lanes if it is long or if its ends are known only when it runs.
 
     Its body runs once, when it is traced, so it may hand values on only through records and `scratch`.
     """
-    if not TRACES or (isinstance(count, int) and count <= _LONGEST_UNROLLED):
-        yield from range(int(count))
+    if not TRACES or (isinstance(stop, int) and isinstance(start, int) and stop - start <= _LONGEST_UNROLLED):
+        yield from range(start, int(stop))
         return
     trace = TRACES[-1]
-    if isinstance(count, Lanes):
-        count = _Counter(trace.builder.fptosi(trace.builder.extract_element(count.code, INDEX(0)), INDEX))
+    if isinstance(stop, Lanes):  # one of the constants, so the same in every lane
+        stop = _Counter(trace.builder.fptosi(trace.builder.extract_element(stop.code, INDEX(0)), INDEX))
     trace.open_loops += 1
-    with cgutils.for_range(trace.builder, _code_of(count)) as loop:
+    with cgutils.for_range(trace.builder, _code_of(stop), _code_of(start)) as loop:
+        for ahead in trace.ahead if trace.open_loops == 1 else ():
+            ahead.go_on()
         yield _Counter(loop.index)
     trace.open_loops -= 1
+
+
+def if_any(holds: Any) -> Iterator[Any]:
+    """A loop that runs once if this holds in some lane. The others go through it too, so it must `select`."""
+    if not TRACES:
+        return each(bool(holds))
+    return each(_Counter(TRACES[-1].builder.zext(holds.in_some_lane(), INDEX)))
 
 
 def scratch(*shape: int) -> Any:

@@ -11,7 +11,7 @@ from attitude_baselines.datasheet import DataSheet
 from attitude_baselines.policy import ESTIMATE, Memory, Stateful, carried, checked_numbers, checked_records
 from attitude_gym.algebra import clamp
 from attitude_gym.jit import Array, kernel
-from attitude_gym.lanes.loops import Equation, over_rows, over_time
+from attitude_gym.lanes.loops import Equation, over_rows, over_rows_into, over_time
 
 
 class Estimator(ABC):
@@ -47,10 +47,14 @@ class Compiled:
     def memory(self, count: int) -> Array:
         return np.zeros(count, self.memory_dtype)
 
-    def run_on(self, observations: Array, memory: Array, estimates: Array, *outputs: Array) -> None:
+    def _checked(self, observations: Array, memory: Array, estimates: Array) -> Array:
         observations = checked_numbers("observations", observations, self._width)
         checked_records("memory", memory, self.memory_dtype, len(observations))
         checked_records("estimates", estimates, ESTIMATE, len(observations))
+        return observations
+
+    def run_on(self, observations: Array, memory: Array, estimates: Array, *outputs: Array) -> None:
+        observations = self._checked(observations, memory, estimates)
         loop = over_rows(self.equation, self.constants.dtype, self.memory_dtype)
         loop(self.constants, observations, memory, estimates, *outputs)
 
@@ -59,7 +63,14 @@ class CompiledEstimator(Compiled, Estimator):
     """Its equation takes the constants, an observation, a memory and an estimate."""
 
     def update(self, observations: Array, memory: Array, estimates: Array) -> None:
-        self.run_on(observations, memory, estimates)
+        self.update_into(observations, memory, estimates, memory)
+
+    def update_into(self, observations: Array, memory: Array, estimates: Array, new_memory: Array) -> None:
+        observations = self._checked(observations, new_memory, estimates)
+        if memory is not new_memory:
+            checked_records("memory", memory, self.memory_dtype, len(observations), written=False)
+        loop = over_rows_into(self.equation, self.constants.dtype, self.memory_dtype)
+        loop(self.constants, observations, memory, estimates, new_memory)
 
 
 class Filter(CompiledEstimator):
@@ -123,12 +134,26 @@ class Controller(Stateful):
     def _fresh(self, count: int) -> Memory:
         return np.zeros(count, ESTIMATE), self.estimator.memory(count), self.law.memory(count)
 
+    def _estimated(self, observations: Array, state: Any, starts: Array | None, copy: bool) -> Memory:
+        """A compiled estimator writes its new memory afresh, since copying a covariance takes long."""
+        count, estimator = len(observations), self.estimator
+        if not copy or state is None or type(estimator).update is not CompiledEstimator.update:
+            state = carried(state, starts, count, self._fresh, copy)
+            estimator.update(observations, state[1], state[0])
+            return state  # type: ignore[no-any-return]
+        estimates, law_memory = carried(state[::2], starts, count, lambda rows: self._fresh(rows)[::2])
+        memory = np.empty(count, estimator.memory_dtype)  # type: ignore[attr-defined]
+        estimator.update_into(observations, state[1], estimates, memory)  # type: ignore[attr-defined]
+        if starts is not None and np.count_nonzero(starts):
+            rows = np.flatnonzero(np.broadcast_to(starts, count))
+            estimates[rows], memory[rows], _ = self._estimated(observations[rows], None, None, False)
+        return estimates, memory, law_memory
+
     def advance(
         self, observations: Array, state: Any, starts: Array | None, copy: bool
     ) -> tuple[Array, Memory]:
         count = len(observations)
-        estimates, estimator_memory, law_memory = state = carried(state, starts, count, self._fresh, copy)
-        self.estimator.update(observations, estimator_memory, estimates)
+        estimates, _, law_memory = state = self._estimated(observations, state, starts, copy)
         torques = np.asarray(self.law.torque(observations, estimates, law_memory), float)
         if torques.shape != (count, 3):
             raise ValueError(f"the law must give torques of shape {count, 3}, got {torques.shape}")

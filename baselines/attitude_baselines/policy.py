@@ -79,19 +79,23 @@ def checked_numbers(name: str, array: Any, width: int, count: int | None = None)
     return array  # type: ignore[no-any-return]
 
 
-def checked_records(name: str, array: Any, dtype: np.dtype[np.void], count: int) -> None:
+def checked_records(
+    name: str, array: Any, dtype: np.dtype[np.void], count: int, written: bool = True
+) -> None:
     if not isinstance(array, np.ndarray) or array.shape != (count,):
         raise ValueError(f"{name} must have one record for each of {count} envs, got shape {np.shape(array)}")
     if array.dtype is not dtype and array.dtype != dtype:
         raise ValueError(f"{name} must have the fields {dtype.names} at this part's sizes, got {array.dtype}")
-    if not array.flags.writeable:
+    if written and not array.flags.writeable:
         raise ValueError(f"{name} must be writeable")
 
 
 def _copied(part: Array) -> Array:
-    if not part.dtype.names or not part.flags.c_contiguous:
+    if not part.dtype.names or part.dtype.hasobject or not part.flags.c_contiguous:
         return part.copy()
-    return part.view(np.uint8).copy().view(part.dtype)  # ten times faster than NumPy's field by field
+    # As bytes, it is ten times faster than NumPy's field by field. The first way has the least overhead.
+    raw = bytearray(part.tobytes()) if part.nbytes < 16_384 else part.view(np.uint8).copy()
+    return np.ndarray(part.shape, part.dtype, raw)
 
 
 def carried(

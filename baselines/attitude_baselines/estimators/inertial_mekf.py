@@ -20,7 +20,7 @@ from attitude_baselines.estimators.kalman import (
     add_variance,
     along,
     propagate,
-    put_entry,
+    restart,
     zero_error,
 )
 from attitude_baselines.geometry import geometry_constants, measured_attitude, shows_attitude
@@ -146,10 +146,7 @@ def _start_unless_started(constants: Record, memory: Record, reading: Array) -> 
         mostly(started, quat(memory.attitude), partial(measured_attitude, constants), reading),
     )
     put(memory.velocity, select(started, vec(memory.velocity), ZERO))
-    for i in range(SIZE):
-        for j in range(i, SIZE):
-            first = constants.first_variance[i] if i == j else 0.0
-            put_entry(memory.covariance, i, j, select(started, memory.covariance[i, j], first))
+    restart(memory.covariance, constants.first_variance, memory.started <= 0.0)
     memory.started = select(started | shows_attitude(constants, reading), 1.0, 0.0)
 
 

@@ -1,7 +1,8 @@
 """The steps that every Kalman filter here shares.
 
-A covariance is read from its upper triangle. Zeros in a transition or a measurement are left out of it,
-so they cost nothing.
+Only a covariance's upper triangle is computed, and then mirrored. Zeros in a transition or a measurement
+are left out, so they cost nothing. The loops are real ones: written out, they would overflow the
+processor's cache of instructions.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -9,7 +10,7 @@ from typing import Any, TypeAlias
 
 from attitude_gym.algebra import Vec, axis, cross, select
 from attitude_gym.jit import Array
-from attitude_gym.lanes.records import scratch
+from attitude_gym.lanes.records import each, if_any, scratch
 
 Transition: TypeAlias = Mapping[tuple[int, int], Sequence[Vec]]
 """The 3×3 blocks of Φ − I that are not zero, as three columns each, by their first row and column."""
@@ -18,12 +19,12 @@ Slopes: TypeAlias = Sequence[tuple[Any, Any]]
 Weighing: TypeAlias = Callable[[int, Any, Any], tuple[Any, Any]]
 
 
-def entry(covariance: Array, i: Any, j: Any) -> Any:
-    return covariance[j, i] if isinstance(i, int) and isinstance(j, int) and j < i else covariance[i, j]
-
-
-def put_entry(covariance: Array, i: int, j: int, value: Any) -> None:
+def _put_entry(covariance: Array, i: Any, j: Any, value: Any) -> None:
     covariance[i, j] = covariance[j, i] = value
+
+
+def _dot(first: Sequence[Any], second: Sequence[Any]) -> Any:
+    return sum(a * b for a, b in zip(first, second, strict=True))
 
 
 def add_variance(covariance: Array, start: int, variance: Vec) -> None:
@@ -43,10 +44,18 @@ def propagate(covariance: Array, change: Transition) -> None:
         return sum((factor * value(k) for k, factor in rows[i]), value(i))
 
     changed = range(max(top for top, _ in change) + 3)
-    left_product = [[moved(i, lambda k: entry(covariance, k, j)) for j in range(size)] for i in changed]  # noqa: B023
+
+    def column(j: Any) -> list[Any]:
+        return [moved(i, lambda k: covariance[k, j]) for i in changed]
+
+    corner = [column(j) for j in changed]
+    for j in each(size, len(changed)):
+        for i, value in enumerate(column(j)):
+            _put_entry(covariance, i, j, value)
     for i in changed:
-        for j in range(i, size):
-            put_entry(covariance, i, j, moved(j, left_product[i].__getitem__))
+        left_product = [corner[k][i] if k in changed else covariance[i, k] for k in range(size)]
+        for j in changed[i:]:
+            _put_entry(covariance, i, j, moved(j, left_product.__getitem__))
 
 
 def absorb(
@@ -58,15 +67,17 @@ def absorb(
     the slopes. The covariance is rewritten once for them all.
     """
     size = len(covariance)
-    taken: list[tuple[Any, Any]] = []  # P Hᵀ, and that over the surprise's variance
+    taken: list[tuple[Any, Any]] = []  # P Hᵀ, and one over the surprise's variance
+    surprises: list[Any] = []
     for index, (residual, slopes) in enumerate(numbers):
-        gain, weighted = scratch(size), scratch(size)
-        overlaps = [sum(slope * earlier[at] for at, slope in slopes) for earlier, _ in taken]
-        for j in range(size):
-            gain[j] = sum(slope * entry(covariance, at, j) for at, slope in slopes)
-            for overlap, (_, earlier) in zip(overlaps, taken, strict=True):
-                gain[j] -= overlap * earlier[j]
-        surprise = residual - sum(slope * error[at] for at, slope in slopes)
+        gain = scratch(size)
+        overlaps = [weight * sum(slope * earlier[at] for at, slope in slopes) for earlier, weight in taken]
+        for j in each(size):
+            value = sum(slope * covariance[at, j] for at, slope in slopes)
+            for overlap, (earlier, _) in zip(overlaps, taken, strict=True):
+                value = value - overlap * earlier[j]
+            gain[j] = value
+        surprise = residual - sum(slope * error[at] for at, slope in slopes) - _dot(overlaps, surprises)
         spread = sum(slope * gain[at] for at, slope in slopes)
         noise, doubt = weigh(index, surprise, spread)
         if doubt is not None:
@@ -75,16 +86,25 @@ def absorb(
             gain[at] += doubt
             spread = spread + doubt
         weight = select(usable, 1.0 / (spread + noise), 0.0)
-        for j in range(size):
-            weighted[j] = weight * gain[j]
-            error[j] += weighted[j] * surprise
-        taken.append((gain, weighted))
-    for i in range(size):
-        for j in range(i, size):
+        taken.append((gain, weight))
+        surprises.append(surprise)
+    for i in each(size):
+        factors = [weight * gain[i] for gain, weight in taken]
+        error[i] += _dot(factors, surprises)
+        for j in each(size, i):
             value = covariance[i, j]
-            for gain, weighted in taken:
-                value = value - weighted[i] * gain[j]
-            put_entry(covariance, i, j, value)
+            for factor, (gain, _) in zip(factors, taken, strict=True):
+                value = value - factor * gain[j]
+            _put_entry(covariance, i, j, value)
+
+
+def restart(covariance: Array, variances: Array, where: Any) -> None:
+    """Make it diagonal, with these `variances`."""
+    for _ in if_any(where):
+        for i in each(len(covariance)):
+            for j in each(len(covariance)):
+                covariance[i, j] = select(where, 0.0, covariance[i, j])
+            covariance[i, i] += select(where, variances[i], 0.0)
 
 
 def zero_error(size: int) -> Array:

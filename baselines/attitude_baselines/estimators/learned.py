@@ -121,7 +121,7 @@ class LearnedEstimator(CompiledEstimator):
         self._block_steps = float(constants["block_steps"][0])
 
     def update(self, observations: Array, memory: Array, estimates: Array) -> None:
-        super().update(observations, memory, estimates)
+        self.run_on(observations, memory, estimates)
         if len(due := np.flatnonzero(block_is_due(memory["in_block"], memory["blocks"], self._block_steps))):
             loop = over_some_rows(every_block(self.gains), self.constants.dtype, self.memory_dtype)
             loop(due, self.constants, memory, estimates)

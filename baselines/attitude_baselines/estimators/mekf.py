@@ -19,7 +19,7 @@ from attitude_baselines.estimators.kalman import (
     add_variance,
     along,
     propagate,
-    put_entry,
+    restart,
     vector_slope,
     zero_error,
 )
@@ -179,7 +179,7 @@ def _predict(constants: Record, memory: Record, observation: Array) -> None:
 
 
 def _start_unless_started(constants: Record, memory: Record, observation: Array) -> None:
-    started, size = memory.started > 0.0, len(memory.covariance)
+    started = memory.started > 0.0
     put_quat(
         memory.attitude,
         mostly(started, quat(memory.attitude), partial(measured_attitude, constants), observation),
@@ -188,10 +188,7 @@ def _start_unless_started(constants: Record, memory: Record, observation: Array)
     put(memory.disturbance, select(started, vec(memory.disturbance), ZERO))
     for k in range(len(memory.biases)):
         put(memory.biases[k], select(started, row(memory.biases, k), ZERO))
-    for i in range(size):
-        for j in range(i, size):
-            first = constants.first_variance[i] if i == j else 0.0
-            put_entry(memory.covariance, i, j, select(started, memory.covariance[i, j], first))
+    restart(memory.covariance, constants.first_variance, memory.started <= 0.0)
     memory.started = select(started | shows_attitude(constants, observation), 1.0, 0.0)
 
 
