@@ -11,6 +11,7 @@ from helpers import rotation, run
 from scipy.spatial.transform import Rotation
 
 from attitude_baselines.hardware.checks import check
+from attitude_baselines.hardware.decimals import csv_rows
 from attitude_baselines.hardware.log import LogFormat
 from attitude_baselines.hardware.reading import read_log
 from attitude_gym import load_scenario
@@ -276,3 +277,10 @@ def test_a_gyro_that_is_clamped_at_rest_has_no_noise_to_measure(cli):
         and "cannot be measured" in fit["findings"][0]["problem"]
     )
     assert load_scenario(fit["scenario"]).gyro == load_scenario("random").gyro
+
+
+@pytest.mark.parametrize("extreme", [0.0, -0.5, 1.7e9 + 0.25, 1e30, np.nan])
+def test_rows_are_written_as_python_formats_them(extreme):
+    table = np.random.default_rng(0).normal(size=(200, 2)) * [1000, 1]
+    table[7, 0] = extreme
+    assert csv_rows(table, [6, 4]).decode() == "".join(f"{a:.6f},{b:.4f}\n" for a, b in table)

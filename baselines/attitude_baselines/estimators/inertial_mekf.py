@@ -44,6 +44,7 @@ from attitude_gym.algebra import (
     vec,
 )
 from attitude_gym.jit import Array, Record, fields, pack
+from attitude_gym.lanes.records import if_any
 from attitude_gym.observation import GYRO_AT, vector_at
 from attitude_gym.rotations import IDENTITY, exp, put_quat, quat, to_body, to_inertial, turned
 
@@ -210,7 +211,9 @@ def _update(constants: Record, reading: Array, memory: Record, estimate: Record)
     started, error = memory.started > 0.0, zero_error(SIZE)
 
     def measure(numbers: list[tuple[Any, Slopes]], density: float, usable: Any) -> None:
-        absorb(memory.covariance, error, numbers, started & usable, lambda *_: (density * density / dt, None))
+        noise = density * density / dt, None
+        for _ in if_any(usable):
+            absorb(memory.covariance, error, numbers, started & usable, lambda *_: noise)
 
     measure(
         [(-memory.velocity[i], [(VELOCITY + i, 1.0)]) for i in range(2)], constants.velocity_density, started

@@ -46,9 +46,9 @@ _UNITS = {
         "mg": (r"mg", GRAVITY / 1000),
     },
     "mag": {
-        "uT": (r"[uμ]t|microtesla", 1.0),
-        "nT": (r"nt", 1e-3),
-        "T": (r"t|tesla", 1e6),
+        "uT": (r"[uμ] ?t|microtesla", 1.0),
+        "nT": (r"n ?t", 1e-3),
+        "T": (r"(?<! [uμnm] )t|tesla", 1e6),
         "G": (r"g|ga|gauss", 100.0),
         "mG": (r"mg|mgauss|milligauss", 0.1),
     },

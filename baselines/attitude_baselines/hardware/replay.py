@@ -13,6 +13,7 @@ from attitude_baselines.estimators.nn_filter import NNFilter, NNFilterGains
 from attitude_baselines.extras import require
 from attitude_baselines.files import replacing
 from attitude_baselines.hardware.csv_log import ATTITUDE_HEADER
+from attitude_baselines.hardware.decimals import csv_rows
 from attitude_baselines.hardware.log import Log, stretches
 from attitude_baselines.hardware.scoring import errors_deg, rmse_deg
 from attitude_baselines.parts import Filter
@@ -102,13 +103,12 @@ def replay(log: Log, estimator: str) -> Array:
 
 
 def write_attitudes(path: Path, time: Array, attitudes: Array) -> None:
-    with replacing(path) as partial, partial.open("w", encoding="utf-8") as file:
-        file.write(ATTITUDE_HEADER + "\n")
-        line = "%.6f" + ",%.7f" * 4 + ",%.4f" * 3 + "\n"
+    with replacing(path) as partial, partial.open("wb") as file:
+        file.write(f"{ATTITUDE_HEADER}\n".encode())
         for first in range(0, len(time), _CHUNK):
             part = slice(first, first + _CHUNK)
             table = np.column_stack([time[part], attitudes[part], euler_deg(attitudes[part])])
-            file.write(line * len(table) % tuple(table.ravel().tolist()))
+            file.write(csv_rows(table, [6, *[7] * 4, *[4] * 3]))
 
 
 def replay_plot(title: str, log: Log, estimates: dict[str, Array]) -> Figure:
