@@ -88,9 +88,8 @@ class Body(Section):
             )
         if self.excess:
             warnings.warn(
-                f"body.inertia: the largest moment is {self.excess:.1%} above the sum of the "
-                f"other two, which "
-                "no body allows (the triangle inequality); taken as rounded figures of a flat body",
+                f"body.inertia: the largest moment is {self.excess:.1%} above the sum of the other two, "
+                "which no body allows (the triangle inequality); taken as rounded figures of a flat body",
                 stacklevel=1,
             )
         if bool(self.righting_force.peak) != bool(self.righting_offset.peak):

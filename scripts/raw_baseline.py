@@ -16,14 +16,14 @@ from attitude_baselines.files import header, write_json
 from attitude_baselines.learning.episodes import StaggeredEnv
 from attitude_gym import load_scenario
 
-FRAMES = 8
+FRAMES, GAMMA = 4, 0.95
 
 
-def main(kind: Literal["frames", "recurrent"], /, seed: int = 0, minutes: float = 11.0) -> None:
-    """Write model.zip, vecnormalize.pkl and training.json in runs/raw-KIND-SEED.
+def main(kind: Literal["frames", "recurrent"], /, seed: int = 0, minutes: float = 9.0) -> None:
+    """Write model.zip, its normalisation and training.json in runs/raw-KIND-SEED.
 
     Args:
-        kind: The agent's memory: eight stacked frames, or an LSTM.
+        kind: The agent's memory: four stacked frames, or an LSTM.
         seed: Seeds the network and the episodes.
         minutes: Processor time on one core. The learning rate falls to zero over it.
     """
@@ -32,39 +32,41 @@ def main(kind: Literal["frames", "recurrent"], /, seed: int = 0, minutes: float 
         raise SystemExit(f"{folder} holds a finished run; delete it to train anew")
     folder.mkdir(parents=True, exist_ok=True)
     torch.set_num_threads(1)
-    # The usual rate term is flat for a spinning body, which leaves a young policy nothing to follow.
+    # The usual rate term is flat for a spinning body, which leaves a young policy nothing to follow. With a
+    # heavy one, or with long episodes and horizons, it learns only to damp.
     scenario = load_scenario(
         "random",
         reference={"start_time": {"min": 0, "max": 50}, "attitude": "uniform"},
-        reward={"rate": 0.6, "rate_scale": 10},
+        reward={"precision": 0.2, "rate": 0.1, "rate_scale": 10, "smoothness": 0.01},
     )
-    envs = StaggeredEnv(256 if kind == "frames" else 64, scenario, 400, AutoresetMode.SAME_STEP)
-    normalised = VecNormalize(SB3VecEnv(envs, infos=False), gamma=0.98)
+    envs = StaggeredEnv(256 if kind == "frames" else 512, scenario, 100, AutoresetMode.SAME_STEP)
+    normalised = VecNormalize(SB3VecEnv(envs, infos=False), gamma=GAMMA)
     began = time.process_time()
 
     def left(*_: Any) -> float:
         return max(1 - (time.process_time() - began) / (60 * minutes), 0)
 
     env: VecEnv = VecFrameStack(normalised, FRAMES) if kind == "frames" else normalised
-    network: dict[str, Any] = {"net_arch": [128, 128], "log_std_init": -1.2}
+    network: dict[str, Any] = {"net_arch": [128, 128], "log_std_init": -0.8, "activation_fn": torch.nn.SiLU}
     if kind == "recurrent":
         network |= {"lstm_hidden_size": 64, "net_arch": [64, 64]}
     model = (PPO if kind == "frames" else RecurrentPPO)(
         "MlpPolicy" if kind == "frames" else "MlpLstmPolicy",
         env,
-        learning_rate=lambda _: 1e-3 * left(),
-        n_steps=64 if kind == "frames" else 32,
-        batch_size=2048 if kind == "frames" else 512,
-        n_epochs=4,
-        gamma=0.98,
-        gae_lambda=0.9,
+        learning_rate=lambda _: 2e-3 * left(),
+        n_steps=16 if kind == "frames" else 8,
+        batch_size=512,
+        n_epochs=2,
+        gamma=GAMMA,
+        gae_lambda=0.7,
+        ent_coef=0.003,
         seed=seed,
         policy_kwargs=network,
     )
     model.learn(10**12, lambda *_: left() > 0)
     model.learning_rate = 0.0  # so that the zip holds no function of this script
     model.save(folder / "model.zip", exclude=["lr_schedule"])
-    normalised.save(str(folder / "vecnormalize.pkl"))
+    normalised.save(str(folder / "model_vecnormalize.pkl"))
     write_json(
         folder / "training.json",
         header("raw baseline", 1) | {"steps": model.num_timesteps, "minutes": minutes},

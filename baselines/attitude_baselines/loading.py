@@ -83,8 +83,7 @@ def locate(name: str | os.PathLike[str]) -> Path:
             else f"did you mean {nearest(str(name), POLICIES + PAIRS)!r}? "
         )
         raise ValueError(
-            f"unknown policy {str(name)!r}; {guess}Give ESTIMATOR+LAW, a gains file, a run "
-            f"folder, an SB3 zip, an "
-            f"ONNX graph, my_file.py:name or one of {', '.join(POLICIES)}"
+            f"unknown policy {str(name)!r}; {guess}Give ESTIMATOR+LAW, a gains file, a run folder, an SB3 "
+            f"zip, an ONNX graph, my_file.py:name or one of {', '.join(POLICIES)}"
         )
     return path

@@ -84,6 +84,6 @@ def users_policy(name: str, sheet: DataSheet) -> Any:
     if not hasattr(found, "predict"):
         raise ValueError(
             f"{name} gives {type(found).__name__}, which has no predict(observation, state, "
-            f"episode_start, deterministic)"
+            "episode_start, deterministic)"
         )
     return found

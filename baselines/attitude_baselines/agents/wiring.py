@@ -125,9 +125,8 @@ def settle(
     ]
     if not by_size:
         raise ValueError(
-            f"its observations, of shape {shape}, and its {actions} actions are neither this "
-            f"scenario's raw ones "
-            f"({layout.size} numbers) nor its features ({SIZE}), stacked or not"
+            f"its observations, of shape {shape}, and its {actions} actions are neither this scenario's raw "
+            f"ones ({layout.size} numbers) nor its features ({SIZE}), stacked or not"
         )
     allowed = [
         one

@@ -85,7 +85,7 @@ def train(
     for line in agent_verdict(folder, settings):
         (say if json else print)(line)
     say(
-        f"next: attitude-gym compare nn-filter mekf "
+        "next: attitude-gym compare nn-filter mekf "
         f"{shlex.quote(str(folder))}{where(settings.scenario, settings.told)}"
     )
 
@@ -122,7 +122,7 @@ def train_estimator(
         print(to_json(record), end="")
     (say if json else print)(estimator_verdict(out, settings))
     say(
-        f"next: attitude-gym compare mekf "
+        "next: attitude-gym compare mekf "
         f"{shlex.quote(f'{out}+computed-torque')}{where(settings.scenario, settings.told)}"
     )
 

@@ -82,7 +82,7 @@ def tune(
     ]
     title = (
         f"{policy} on {world.name}: {tuning.CHECK_EPISODES} episodes of {tuned.duration:g} s that the "
-        f"search did not see"
+        "search did not see"
     )
     verdict = (
         f"Paired by episode, the mean error changes by {with_interval(change, '+')}°."

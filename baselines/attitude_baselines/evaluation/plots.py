@@ -51,17 +51,11 @@ def grid_plot(results: Results, *scenarios: str) -> Figure:
 
 
 def _draw_grid(grid: Grid, errors: Any, gaps: Any) -> dict[str, Any]:
-    order = sorted(
-        grid.estimators,
-        key=lambda one: (
-            -min(
-                row["metrics"]["mean_error_deg"]["value"]
-                for (own, _), row in grid.cells.items()
-                if own == one
-            )
-            - 1e3 * (one == TRUTH)
-        ),
-    )
+    def least_error(estimator: str) -> float:
+        rows = (row for (own, _), row in grid.cells.items() if own == estimator)
+        return float(min(row["metrics"]["mean_error_deg"]["value"] for row in rows))
+
+    order = sorted(grid.estimators, key=lambda one: (one == TRUTH, -least_error(one)))
     handles = {}
     for (estimator, law), row in grid.cells.items():
         index = grid.laws.index(law)

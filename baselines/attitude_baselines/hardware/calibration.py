@@ -59,8 +59,7 @@ def _offset(log: Log, text: str) -> Array:
     if fit.offset is None or fit.explained < 0.7 or not 0.7 < fit.factor < 1.4:
         raise ValueError(
             "its motion shows no hard-iron offset: the sensor must turn about two axes, with the "
-            "magnetometer's "
-            "axes and the gyro's unit right. Give --mag-offset X,Y,Z"
+            "magnetometer's axes and the gyro's unit right. Give --mag-offset X,Y,Z"
         )
     return fit.offset
 

@@ -259,7 +259,7 @@ def _dip(log: Log, given: LogFormat) -> Iterator[Finding]:
     elif abs(dip) > 15 and not _has_expected_sign(dip, given):
         other = "south" if dip < 0 else "north"
         cause = (
-            f"its sign is reversed, as in Apple's Core Motion, unless the log is from the "
+            "its sign is reversed, as in Apple's Core Motion, unless the log is from the "
             f"{other}ern hemisphere"
         )
         flag = f"{axes_flag('acc', -np.eye(3), given)}, or --hemisphere {other}"

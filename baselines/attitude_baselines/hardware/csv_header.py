@@ -196,7 +196,7 @@ def identify(
         if twice := next((axes[axis] for axis in order if len(axes[axis]) > 1), None):
             raise ValueError(
                 f"the columns {names[twice[0]]!r} and {names[twice[1]]!r} mean the same; choose "
-                f"with --columns"
+                "with --columns"
             )
         positions = [axes[axis][0] for axis in order]
         factors = [_factor(quantity, names[at], given) for at in positions]

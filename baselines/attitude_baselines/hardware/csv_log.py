@@ -141,7 +141,7 @@ def _time_group(shape: Shape, names: list[str], given: LogFormat) -> tuple[Group
     if not time.has_unit and not given.rate:
         raise ValueError(
             f"the column {names[time.positions[0]]!r} names no known unit; give --time-unit (s, "
-            f"ms, us, ns) or --rate"
+            "ms, us, ns) or --rate"
         )
     return (time if time.has_unit else None), findings
 

@@ -79,7 +79,7 @@ def _joined(contents: dict[Path, Contents], findings: list[Finding]) -> Log:
         if len(best) > 1:
             raise ValueError(
                 f"{best[0].name} and {best[1].name} both hold the {TITLES.get(key, key)}; give "
-                f"only the files to use"
+                "only the files to use"
             )
         sources |= dict.fromkeys([key] * len(best), *best)
     if not {"gyro", "acc"} <= sources.keys():

@@ -85,9 +85,8 @@ def unwrapped(stamps: Array, wrap: float | None) -> tuple[Array, list[Finding]]:
     if wrap is None:
         before, after = values[falls[0] : falls[0] + 2]
         raise ValueError(
-            f"time starts again, from {before:.12g} to {after:.12g}. If its counter wraps, give "
-            f"the value with "
-            "--time-wrap, or give --rate; if these are two recordings, split them"
+            f"time starts again, from {before:.12g} to {after:.12g}. If its counter wraps, give the value "
+            "with --time-wrap, or give --rate; if these are two recordings, split them"
         )
     stamps = stamps.copy()
     stamps[known] += wrap * np.searchsorted(falls, np.arange(len(known)))
@@ -120,6 +119,6 @@ def at_rate(count: int, rate: float, stamps: Array | None) -> tuple[Array, list[
     ticks[1:] += np.cumsum(lost)
     problem = (
         f"the time column shows {lost.sum():.0f} missing samples, which --rate alone would hide; "
-        f"the gaps are kept"
+        "the gaps are kept"
     )
     return ticks / rate, [Finding("note", "time", problem)] * bool(lost.any())
