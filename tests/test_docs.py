@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 from helpers import ROOT
 
+from attitude_baselines import compare
 from attitude_baselines.cli import main
 from attitude_gym import load_scenario
 
@@ -29,6 +30,12 @@ def test_snippets_run(page, capsys):
     assert capsys.readouterr().out
     if "results" in names:
         assert all(row["failures"]["count"] == 0 for row in names["results"]["rows"])
+
+
+def test_the_example_controller_tracks():
+    Path("my_file.py").write_text(blocks(ROOT / "docs/models.md", "python")[0], encoding="utf-8")
+    (row,) = compare(["my_file.py:pd"], load_scenario("random", duration=10), 4)["rows"]
+    assert row["failures"]["count"] == 0
 
 
 def test_scenario_examples_load():

@@ -161,3 +161,11 @@ def test_failed_episodes_get_a_cause_and_a_next_command(cli, policy, changes, sh
         cli("evaluate", policy, "--scenario", "bad.toml", "--told", "paper", "--episodes", 3).split()
     )
     assert f"with {shown}" in printed and f"attitude-gym {advice} {policy} --scenario bad.toml" in printed
+
+
+@pytest.mark.parametrize("law", ["nn-law", "pid", "computed-torque"])
+@pytest.mark.parametrize("actuator", [{"lag": 0.03}, {"delay": 0.02}], ids=["lag", "delay"])
+def test_every_law_stays_steady_behind_a_late_actuator(law, actuator):
+    scenario = load_scenario("random", duration=10, actuator=actuator)
+    metrics = rollout(load_policy(f"mekf+{law}", scenario), scenario, range(8)).metrics
+    assert np.degrees(metrics["steady_rms"].mean()) < 5 and not metrics["failed"].any()

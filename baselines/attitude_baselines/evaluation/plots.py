@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from attitude_baselines.catalog import LAWS, TRUTH
 from attitude_baselines.evaluation.grid import BASE_LAW, Grid
@@ -155,6 +156,8 @@ def learning_plot(results: Results) -> Figure:
         xlabel="wall time (min), one line for each seed",
         ylabel="validation mean error (°)",
     )
+    panel.yaxis.set_major_locator(LogLocator(subs=(1, 1.2, 1.5, 2, 3, 5, 7)))
     panel.yaxis.set_major_formatter("{x:g}")
+    panel.minorticks_off()
     figure.legend(lines.values(), lines.keys(), loc="outside right center", frameon=False)
     return figure

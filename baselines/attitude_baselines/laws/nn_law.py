@@ -9,7 +9,7 @@ from attitude_baselines.datasheet import DataSheet
 from attitude_baselines.estimators.nn_filter import NNFilterGains
 from attitude_baselines.geometry import pair_in
 from attitude_baselines.parts import CompiledLaw, check_gains
-from attitude_gym.algebra import ZERO, Vec, cross, mat, put, row, select, times, vec
+from attitude_gym.algebra import ZERO, Vec, cross, dot, mat, put, row, select, times, vec
 from attitude_gym.jit import Array, Record, fields, pack
 from attitude_gym.observation import desired_acceleration_at, desired_rate_at, target_at, vector_at
 from attitude_gym.rotations import Quat, quat, to_body
@@ -79,15 +79,16 @@ def _law(constants: Record, observation: Array, memory: Record, estimate: Record
     target = vec(observation, desired_rate_at(count)), vec(observation, desired_acceleration_at(count))
     (desired_rate, desired_acceleration), d_hat = target, vec(memory.disturbance)
     arrived_torque(constants, memory, observation)
-    attitude, rate = look_ahead(
-        constants, memory, quat(estimate.quaternion), vec(estimate.rate), d_hat, target
-    )
-    rate_error = rate - desired_rate
+    told, rate_now = vec(estimate.disturbance), vec(estimate.rate)
+    disturbance = select(dot(told, told) > 0.0, told, d_hat)  # d̂ is coarse, so it is the second choice
+    attitude, rate = look_ahead(constants, memory, quat(estimate.quaternion), rate_now, disturbance, target)
+    # d̂ adapts to the present rate. The one ahead depends on d̂, which would then feed on itself.
+    rate_error, error_now = rate - desired_rate, rate_now - desired_rate
 
     w_c = scale @ (
         constants.k_c1 * attitude_error(constants, attitude, observation) + constants.k_c2 * rate_error
     )
-    d_hat = d_hat + constants.dt * (constants.adaptation * (scale @ rate_error) - constants.leak * d_hat)
+    d_hat = d_hat + constants.dt * (constants.adaptation * (scale @ error_now) - constants.leak * d_hat)
     put(memory.disturbance, d_hat)
 
     wanted = inertia @ desired_acceleration - cross(inertia @ rate, desired_rate) - d_hat - w_c
