@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from attitude_gym.scenario import Scenario
@@ -13,6 +14,8 @@ from attitude_gym.scenario import Scenario
 
 class ScenarioLength(int):
     """A spec's episode length that came from its scenario, and so does not bind another scenario."""
+
+    dtype = np.dtype(int)  # by this, older Gymnasium's Box sees that it is an integer
 
 
 def with_plain_arguments(spec: EnvSpec) -> EnvSpec:

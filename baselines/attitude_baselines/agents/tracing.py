@@ -20,8 +20,9 @@ class Graph:
         inputs = [self._symbol(operand).name for operand in operands]
         key = (operation, *inputs, str(attributes))
         if key not in self._known:
-            self._known[key] = Symbol(self, f"v{len(self.nodes)}")
-            self.nodes.append(helper.make_node(operation, inputs, [self._known[key].name], **attributes))
+            name = f"v{len(self.nodes)}"  # for the node too: older runtimes fail to fuse nameless ones
+            self._known[key] = Symbol(self, name)
+            self.nodes.append(helper.make_node(operation, inputs, [name], name, **attributes))
         return self._known[key]
 
     def _symbol(self, value: Any) -> "Symbol":
