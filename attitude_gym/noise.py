@@ -28,6 +28,7 @@ def _layer_edges() -> Array:
 
 
 _EDGES = _layer_edges()
+_UNITS = 2.0**-52 * _EDGES
 _HEIGHTS = np.exp(-0.5 * _EDGES**2)
 
 
@@ -61,7 +62,7 @@ def _candidate(state: np.uint64) -> tuple[float, np.uint64]:
     """A point in a random layer of the ziggurat, and that layer."""
     bits = _mix(state)
     layer = bits & np.uint64(_LAYERS - 1)
-    return float(np.int64(bits) >> 11) * 2.0**-52 * _EDGES[layer], layer
+    return float(np.int64(bits) >> 11) * _UNITS[layer], layer
 
 
 @equation
@@ -71,6 +72,30 @@ def next_normal(state: np.uint64) -> tuple[float, np.uint64]:
     if abs(x) < _EDGES[layer + np.uint64(1)]:
         return x, state + _GOLDEN
     return _normal_with_rejection(state)
+
+
+@equation
+def next_normals(state: np.uint64) -> tuple[Vec, np.uint64]:
+    """Three of `next_normal`, with a single branch where none is rejected."""
+    second, third = state + np.uint64(2) * _GOLDEN, state + np.uint64(3) * _GOLDEN
+    (x, i), (y, j), (z, k), one = (
+        _candidate(state + _GOLDEN),
+        _candidate(second),
+        _candidate(third),
+        np.uint64(1),
+    )
+    if max(abs(x) - _EDGES[i + one], abs(y) - _EDGES[j + one], abs(z) - _EDGES[k + one]) < 0.0:
+        return Vec(x, y, z), third
+    return _one_by_one(state)
+
+
+@rare
+def _one_by_one(state: np.uint64) -> tuple[Vec, np.uint64]:
+    x = y = z = 0.0
+    for _ in range(3):
+        x, y = y, z
+        z, state = next_normal(state)
+    return Vec(x, y, z), state
 
 
 @rare
@@ -96,11 +121,8 @@ def _normal_with_rejection(state: np.uint64) -> tuple[float, np.uint64]:
 
 @rare
 def normal3(stream: Array) -> Vec:
-    x = y = z = 0.0
-    for _ in range(3):
-        x, y = y, z
-        z, stream[0] = next_normal(stream[0])
-    return Vec(x, y, z)
+    numbers, stream[0] = _one_by_one(stream[0])
+    return numbers
 
 
 @rare

@@ -15,9 +15,23 @@ from attitude_gym.reward import reward
 from attitude_gym.rotations import angle, conjugate, put_quat, quat, to_body
 
 
-def observe(
-    config: Record, body: Record, sensors: Record, observation: Array, effects: Record = None
+def read_out(
+    config: Record,
+    body: Record,
+    sensors: Record,
+    observation: Array,
+    earned: Array,
+    terminated: Array,
+    truncated: Array,
+    info: Record,
+    effects: Record = None,
 ) -> None:
+    """One row of a `Report`."""
+    judge(config, body, info, earned, terminated, truncated)
+    observe(body, sensors, observation, effects)
+
+
+def observe(body: Record, sensors: Record, observation: Array, effects: Record) -> None:
     """Sensor 0 is the gyro."""
     count = len(sensors.each) - 1
     attitude, desired = quat(body.attitude), quat(body.desired_attitude)

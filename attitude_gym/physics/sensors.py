@@ -9,7 +9,7 @@ import numpy as np
 
 from attitude_gym.algebra import ZERO, Vec, put, select, times, vec
 from attitude_gym.jit import Array, Record, equation, rare
-from attitude_gym.noise import decay, gauss_markov, next_normal, normal3, uniform
+from attitude_gym.noise import decay, gauss_markov, next_normals, normal3, uniform
 from attitude_gym.rotations import exp, to_body
 
 
@@ -19,9 +19,8 @@ def draw_white_errors(sensors: Array, stream: Array) -> None:
     state = stream[0]
     for j in range(len(sensors)):
         sensor = sensors[j]
-        for k in range(3):
-            white, state = next_normal(state)
-            sensor.error[k] = sensor.bias[k] + sensor.noise[k] * white
+        white, state = next_normals(state)
+        put(sensor.error, vec(sensor.bias) + times(vec(sensor.noise), white))
     stream[0] = state
 
 

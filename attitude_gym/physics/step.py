@@ -12,16 +12,16 @@ from attitude_gym.lanes.loops import in_lanes
 from attitude_gym.physics.actuator import delayed
 from attitude_gym.physics.disturbance import draw_gust
 from attitude_gym.physics.motion import move
-from attitude_gym.physics.readout import judge, observe
+from attitude_gym.physics.readout import read_out
 from attitude_gym.physics.reference import draw_slew_axis, follow_waypoints
 from attitude_gym.physics.sensors import draw_faults, draw_white_errors
-from attitude_gym.physics.state import Effects, Report, State
+from attitude_gym.physics.state import Effects, State
 from attitude_gym.threads import claim, finish
 
 Arrays = tuple[Array, ...]  # Numba takes a plain tuple three times as fast as a named one
 STEP, START, REPEAT = 0, 1, 2  # move and sense; sense only; give the last readings again
-_BLOCK = 64  # envs, whose records stay in the cache from pass to pass
-_move, _observe, _judge = in_lanes(move), in_lanes(observe), in_lanes(judge)
+_BLOCK = 32  # envs, whose records stay in the cache from pass to pass
+_move, _read_out = in_lanes(move), in_lanes(read_out)
 
 
 @kernel
@@ -73,7 +73,7 @@ def run(
 
     With None for the effects, their code is not even compiled.
     """
-    state, report = State(*state_arrays), Report(*report_arrays)
+    state = State(*state_arrays)
     config, bodies, sensors = configs[0], state.bodies, state.sensors
     while True:
         first, end = claim(tally, thread, len(slots), _BLOCK)
@@ -95,8 +95,7 @@ def run(
             if effect_arrays is not None:
                 _before_sensing(config, state, Effects(*effect_arrays), block)
         if effect_arrays is not None and config.sensor_effects:
-            _observe(block, (configs, bodies, sensors, report.observations, Effects(*effect_arrays).sensors))
+            _read_out(block, (configs, bodies, sensors, *report_arrays, Effects(*effect_arrays).sensors))
         else:
-            _observe(block, (configs, bodies, sensors, report.observations))
-        _judge(block, (configs, bodies, report.infos, report.rewards, report.terminated, report.truncated))
+            _read_out(block, (configs, bodies, sensors, *report_arrays))
         finish(tally, len(block))
