@@ -193,7 +193,7 @@ class Simulator:
                 self.reset(restarting, report)
 
         if len(self._runs) == 1 and self._next in self._runs:
-            going = self.slots[~ended] if len(restarting) else self.slots
+            going = (~ended).nonzero()[0].view(np.uintp) if len(restarting) else self.slots
             self._crew.run(partial(self._runs[self._next], going, STEP, tuple(report)), len(going), restart)
             return
         for kernel, going in self._by_world(~ended):

@@ -72,6 +72,7 @@ class World:
             _sensor_values(sensor, min(full_scale(scenario, sensor), full_scale(first, original)))
             for sensor, original in zip(scenario.sensors, first.sensors, strict=True)
         ]
+        self._steps = scenario.steps
         self.bounds = (
             bounds(BODY, vehicle, "vehicle"),
             bounds(EFFECTS, vehicle, "vehicle"),
@@ -81,4 +82,4 @@ class World:
 
     def episode_steps(self, limit: int | None) -> float:
         """`limit` is a `max_episode_steps`, for which −1 is Gymnasium's word for none."""
-        return self.scenario.steps if limit is None else math.inf if limit == -1 else limit
+        return self._steps if limit is None else math.inf if limit == -1 else limit
