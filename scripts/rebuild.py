@@ -1,4 +1,4 @@
-"""Rebuild the learned parts and everything in baselines/results: about two and a half hours on one core.
+"""Rebuild the learned parts and everything in baselines/results: about two hours on one core.
 
 Stop it at any time. A second call goes on where the first ended, from what is in runs/; delete runs/ to
 start over. Name steps to run only those. `ppo`, `ppo-residual` and `sac` are kept as they are.
