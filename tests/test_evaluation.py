@@ -105,8 +105,7 @@ def test_compare_takes_objects_and_one_episode():
 def test_compare_prints_stores_and_reloads(cli, refused):
     table = cli("compare", *QUICK, "--out", "r.json", "--plot", "p.png", "--heatmap", "h.svg")
     assert all(f"\n{name} " in table for name in POLICIES)
-    # A results file has the scenario's name, and not its path.
-    assert cli("compare", "--load", "r.json").split() == table.replace("quick.toml", "quick").split()
+    assert cli("compare", "--load", "r.json") == table and "--scenario quick.toml" in " ".join(table.split())
     assert Path("p.png").read_bytes().startswith(b"\x89PNG") and "<svg" in Path("h.svg").read_text(
         encoding="utf-8"
     )

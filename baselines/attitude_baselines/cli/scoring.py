@@ -26,7 +26,7 @@ from attitude_baselines.evaluation.tables import tables_of
 from attitude_baselines.evaluation.terminal import Table, print_table
 from attitude_baselines.files import to_json, write_bytes, write_json
 from attitude_baselines.loading import POLICIES
-from attitude_gym import SCENARIOS, load_scenario
+from attitude_gym import SCENARIOS
 
 
 @dataclass(frozen=True)
@@ -86,12 +86,7 @@ def compare(
     written = _check(options)
     results = read_results(load) if load else _fly(policies, options, wiring)
     _write(results, options, options.plot)
-    sources = (
-        {}
-        if load
-        else {load_scenario(given).name: given for given in (*_scenarios(options), options.told) if given}
-    )
-    _show(results, options, tables_of(results, options.details, sources), written)
+    _show(results, options, tables_of(results, options.details), written)
     if len(results["scenarios"]) > 2 and not written:
         say("--heatmap FILE.png draws this as a heat map")
 

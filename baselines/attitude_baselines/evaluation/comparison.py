@@ -51,7 +51,8 @@ def compare(
     """
     seeds = evaluation_seeds(seed, episodes)
     labelled = dict(policies) if isinstance(policies, Mapping) else {str(name): name for name in policies}
-    worlds = _named([scenarios] if isinstance(scenarios, str | os.PathLike | Scenario | dict) else scenarios)
+    scenarios = [scenarios] if isinstance(scenarios, str | os.PathLike | Scenario | dict) else list(scenarios)
+    worlds, files = _named(scenarios), _files([*scenarios, told])
     sheets = {name: told_scenario(told, world) for name, world in worlds.items()}
     wirings = wirings_of(labelled, wiring)
     runs = {label: seed_runs(policy) for label, policy in labelled.items()}
@@ -76,7 +77,7 @@ def compare(
             flown = reference if policy == REFERENCE else rollout(entry.policy, world, seeds, progress=share)
             errors[label] = np.degrees(flown.metrics["mean_error"])
             row: dict[str, Any] = {"policy": label, "scenario": name, **parts_of(policy), "note": entry.note}
-            row |= _scores(flown, reference) | {"diagnosis": _diagnosis(policy, flown, seeds)}
+            row |= _scores(flown, reference) | {"diagnosis": _diagnosis(policy, flown, seeds, files)}
             if entry.seeds:
                 each = {
                     key: rollout(agent, world, seeds, progress=share) for key, agent in entry.seeds.items()
@@ -130,6 +131,12 @@ def _named(scenarios: Sequence[ScenarioLike]) -> dict[str, Scenario]:
     return worlds
 
 
+def _files(scenarios: Sequence[ScenarioLike | None]) -> dict[str, str]:
+    """The path of each scenario that has one, by its name, for the command that a diagnosis suggests."""
+    paths = (os.fspath(one) for one in scenarios if isinstance(one, str | os.PathLike))
+    return {load_scenario(path).name: path for path in paths if path not in SCENARIOS}
+
+
 def _entry(policy: PolicyLike, world: Scenario, wiring: Wiring | None, runs: dict[int, Path]) -> _Entry:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", OtherVehicleWarning)
@@ -142,7 +149,9 @@ def _entry(policy: PolicyLike, world: Scenario, wiring: Wiring | None, runs: dic
     return _Entry(loaded, next(iter(notes), None), seeds)
 
 
-def _diagnosis(policy: Any, flown: Rollout, seeds: Sequence[int]) -> dict[str, Any] | None:
+def _diagnosis(
+    policy: Any, flown: Rollout, seeds: Sequence[int], files: dict[str, str]
+) -> dict[str, Any] | None:
     if (shown := symptom(flown)) is None:
         return None
     return {
@@ -150,6 +159,7 @@ def _diagnosis(policy: Any, flown: Rollout, seeds: Sequence[int]) -> dict[str, A
         "seed": seeds[int(np.argmax(flown.metrics["failed"]))],
         "source": os.fspath(policy) if isinstance(policy, str | os.PathLike) else None,
         "tunable": not is_users(policy) and is_classical(policy),
+        **({"files": files} if files else {}),
     }
 
 

@@ -52,6 +52,7 @@ class _Diagnosis(BaseModel):
     seed: int
     source: str | None
     tunable: bool
+    files: dict[str, str] = {}
 
 
 class _Told(BaseModel):

@@ -1,7 +1,7 @@
 """Results as tables."""
 
 import shlex
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 from attitude_baselines.catalog import TRUTH
@@ -24,22 +24,22 @@ def _verdict(results: Results, scenario: str) -> list[str]:
     return [f"No winner: paired by episode, {level[0]} does not beat {', '.join(level[1:])}."]
 
 
-def _advice(results: Results, row: dict[str, Any], scenario: str, told: str | None) -> str:
+def _advice(results: Results, row: dict[str, Any], told: str | None) -> str:
     found = row["diagnosis"]
     line = (
         f"{row['policy']} failed {row['failures']['count']} of {results['episodes']} with {found['shows']}."
     )
     if found["source"] is None:
         return line
-    where = f"{shlex.quote(found['source'])} --scenario {shlex.quote(scenario)}" + (
-        f" --told {shlex.quote(told)}" if told else ""
-    )
+    files = found.get("files", {})
+    words = [found["source"], "--scenario", files.get(row["scenario"], row["scenario"])]
+    where = shlex.join(words + (["--told", files.get(told, told)] if told else []))
     if found["tunable"] and not found["shows"].startswith("saturation"):
         return f"{line} Try: attitude-gym tune {where}"
     return f"{line} Try: attitude-gym fly {where} --seed {found['seed']}"
 
 
-def _scenario_table(results: Results, scenario: str, details: bool, sources: Mapping[str, str]) -> Table:
+def _scenario_table(results: Results, scenario: str, details: bool) -> Table:
     rows = sorted(rows_of(results, scenario), key=lambda row: row.get("estimator") == TRUTH)
     told = (results.get("told") or {}).get("name")
 
@@ -63,11 +63,7 @@ def _scenario_table(results: Results, scenario: str, details: bool, sources: Map
     title = f"{scenario}: {results['episodes']} episodes from seed {results['seed']}, with 95% intervals"
     title += f"; policies were told the data sheet of {told}" if told else ""
     notes = [*_verdict(results, scenario), *footnotes(rows)]
-    notes += [
-        _advice(results, row, sources.get(scenario, scenario), told and sources.get(told, told))
-        for row in rows
-        if row.get("diagnosis")
-    ]
+    notes += [_advice(results, row, told) for row in rows if row.get("diagnosis")]
     apart = sum(row.get("estimator") == TRUTH for row in rows)
     narrow = Table(
         title,
@@ -123,12 +119,9 @@ def matrix_table(results: Results) -> Table:
     return Table("Mean error in degrees, policy × scenario", headings, cells, notes, apart=len(floors))
 
 
-def tables_of(
-    results: Results, details: bool = False, sources: Mapping[str, str] | None = None
-) -> Iterator[Table]:
-    """`sources` gives the file of each scenario that has one, for the commands that the notes suggest."""
+def tables_of(results: Results, details: bool = False) -> Iterator[Table]:
     for scenario in results["scenarios"]:
-        yield _scenario_table(results, scenario, details, sources or {})
+        yield _scenario_table(results, scenario, details)
         if (grid := Grid(results, scenario)).is_worth_showing:
             yield from grid.tables()
     if results["learning_curves"] or (details and any("training_seeds" in row for row in results["rows"])):
