@@ -15,7 +15,7 @@ from attitude_baselines.hardware.reading import read_log
 from attitude_baselines.hardware.replay import ESTIMATORS, replay, rmse_deg
 from attitude_gym import load_scenario
 
-BROAD = sorted(Path(folder).glob("*.mat")) if (folder := os.environ.get("BROAD_FOLDER")) else []
+BROAD = sorted(Path(folder).resolve().glob("*.mat")) if (folder := os.environ.get("BROAD_FOLDER")) else []
 FIELD, BIAS, NOISE = (
     np.array([0, 20, -44.0]),
     np.array([0.01, -0.005, 0.008]),
