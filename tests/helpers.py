@@ -42,3 +42,8 @@ def assert_same(first, second):
 
 def run(*arguments):
     return main([str(argument) for argument in arguments])
+
+
+def briefly(envs):
+    """Flags for a training that ends at once."""
+    return "--steps", 64, "--envs", envs, "--batch-size", 64, "--validations", 1

@@ -3,7 +3,7 @@ from pathlib import Path
 import numpy as np
 import onnxruntime
 import pytest
-from helpers import flight
+from helpers import briefly, flight
 
 from attitude_baselines import load_policy
 from attitude_baselines.evaluation.rollout import rollout
@@ -68,19 +68,7 @@ def test_what_cannot_be_exported_whole_is_refused(refused, name):
 
 def test_a_scaled_agent_and_our_own_graphs_fly_by_their_file(cli):
     Path("short.toml").write_text('version = 1\nextends = "laggy"\nduration = 0.3')
-    cli(
-        "train",
-        "--scenario",
-        "short.toml",
-        "--steps",
-        64,
-        "--envs",
-        4,
-        "--batch-size",
-        64,
-        "--validations",
-        1,
-    )
+    cli("train", "--scenario", "short.toml", *briefly(4))
     cli("export", "runs/ppo")
     scenario = load_scenario("short.toml")
     for exported, own in zip(

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import calm, flight
+from helpers import briefly, calm, flight
 
 from attitude_baselines import DataSheet, compare, load_policy
 from attitude_baselines.catalog import gains_of
@@ -88,21 +88,7 @@ def test_tune_mends_a_wrong_model_and_its_file_stands_for_a_name(cli, refused):
         for row in json.loads(cli("compare", "mekf", "gains.json", *where, "--json"))["rows"]
     )
     assert after < 0.8 * before
-    cli(
-        "train",
-        "--base",
-        "gains.json",
-        "--scenario",
-        "short.toml",
-        "--steps",
-        64,
-        "--envs",
-        2,
-        "--batch-size",
-        64,
-        "--validations",
-        1,
-    )
+    cli("train", "--base", "gains.json", "--scenario", "short.toml", *briefly(2))
     assert (
         json.loads(Path("runs/ppo-residual/agent.json").read_text())["residual"]["base"]["gains"]
         == tuned["gains"]

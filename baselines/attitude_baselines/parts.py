@@ -8,7 +8,15 @@ from typing import Any
 import numpy as np
 
 from attitude_baselines.datasheet import DataSheet
-from attitude_baselines.policy import ESTIMATE, Memory, Stateful, carried, checked_numbers, checked_records
+from attitude_baselines.policy import (
+    ESTIMATE,
+    Memory,
+    Stateful,
+    carried,
+    checked_numbers,
+    checked_records,
+    starting_rows,
+)
 from attitude_gym.algebra import clamp
 from attitude_gym.jit import Array, kernel
 from attitude_gym.lanes.loops import Equation, over_rows, over_rows_into, over_time
@@ -144,8 +152,7 @@ class Controller(Stateful):
         estimates, law_memory = carried(state[::2], starts, count, lambda rows: self._fresh(rows)[::2])
         memory = np.empty(count, estimator.memory_dtype)  # type: ignore[attr-defined]
         estimator.update_into(observations, state[1], estimates, memory)  # type: ignore[attr-defined]
-        if starts is not None and np.count_nonzero(starts):
-            rows = np.flatnonzero(np.broadcast_to(starts, count))
+        if (rows := starting_rows(starts, count)) is not None:
             estimates[rows], memory[rows], _ = self._estimated(observations[rows], None, None, False)
         return estimates, memory, law_memory
 

@@ -98,6 +98,13 @@ def _copied(part: Array) -> Array:
     return np.ndarray(part.shape, part.dtype, raw)
 
 
+def starting_rows(starts: Array | None, count: int) -> Array | None:
+    """None in the usual case, where no episode starts."""
+    if starts is None or not np.count_nonzero(starts):
+        return None
+    return np.flatnonzero(np.broadcast_to(starts, count))
+
+
 def carried(
     memory: Memory | None, starts: Array | None, count: int, fresh: Callable[[int], Memory], copy: bool = True
 ) -> Memory:
@@ -108,8 +115,7 @@ def carried(
         if not all(isinstance(part, np.ndarray) and part.shape[:1] == (count,) for part in memory):
             raise ValueError(f"the state is not one that predict gave for {count} envs")
         memory = tuple(map(_copied, memory))
-    if starts is not None and np.count_nonzero(starts):
-        rows = np.flatnonzero(np.broadcast_to(starts, count))
+    if (rows := starting_rows(starts, count)) is not None:
         for part, cleared in zip(memory, fresh(len(rows)), strict=True):
             part[rows] = cleared
     return memory

@@ -52,8 +52,10 @@ def compare(
     seeds = evaluation_seeds(seed, episodes)
     labelled = dict(policies) if isinstance(policies, Mapping) else {str(name): name for name in policies}
     scenarios = [scenarios] if isinstance(scenarios, str | os.PathLike | Scenario | dict) else list(scenarios)
-    worlds, files = _named(scenarios), _files([*scenarios, told])
-    sheets = {name: told_scenario(told, world) for name, world in worlds.items()}
+    loaded = [load_scenario(one) for one in scenarios]
+    worlds, told_world = _named(loaded), None if told is None else load_scenario(told)
+    files = _files(scenarios, loaded) | (_files([told], [told_world]) if told_world else {})
+    sheets = {name: told_scenario(told_world, world) for name, world in worlds.items()}
     wirings = wirings_of(labelled, wiring)
     runs = {label: seed_runs(policy) for label, policy in labelled.items()}
     # Everything is loaded first, so that a wrong name costs no waiting.
@@ -102,7 +104,7 @@ def compare(
         "episodes": episodes,
         "seed": seed,
         "reference": REFERENCE,
-        "told": None if told is None else load_scenario(told).model_dump(mode="json"),
+        "told": None if told_world is None else told_world.model_dump(mode="json"),
         "rows": rows,
         "differences": differences,
         "learning_curves": {
@@ -123,18 +125,21 @@ def wirings_of(
     return dict(wiring) if isinstance(wiring, Mapping) else dict.fromkeys(own, wiring or Wiring())
 
 
-def _named(scenarios: Sequence[ScenarioLike]) -> dict[str, Scenario]:
+def _named(scenarios: Sequence[Scenario]) -> dict[str, Scenario]:
     worlds: dict[str, Scenario] = {}
-    for world in map(load_scenario, scenarios):
+    for world in scenarios:
         if worlds.setdefault(world.name, world) != world:
             raise ValueError(f"two scenarios are both called {world.name!r}; give one another `name`")
     return worlds
 
 
-def _files(scenarios: Sequence[ScenarioLike | None]) -> dict[str, str]:
+def _files(given: Sequence[ScenarioLike | None], loaded: Sequence[Scenario]) -> dict[str, str]:
     """The path of each scenario that has one, by its name, for the command that a diagnosis suggests."""
-    paths = (os.fspath(one) for one in scenarios if isinstance(one, str | os.PathLike))
-    return {load_scenario(path).name: path for path in paths if path not in SCENARIOS}
+    return {
+        world.name: os.fspath(source)
+        for source, world in zip(given, loaded, strict=True)
+        if isinstance(source, str | os.PathLike) and os.fspath(source) not in SCENARIOS
+    }
 
 
 def _entry(policy: PolicyLike, world: Scenario, wiring: Wiring | None, runs: dict[int, Path]) -> _Entry:

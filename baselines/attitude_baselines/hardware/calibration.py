@@ -40,8 +40,10 @@ def quaternions(wxyz: Array) -> Quat:
 
 
 def in_enu(truth: Array, frame: str) -> Array:
+    if frame == "enu":
+        return truth
     turned = quaternions(TO_ENU[frame].as_quat(scalar_first=True)) * quaternions(truth)
-    return truth if frame == "enu" else np.column_stack([turned.w, *turned.v])
+    return np.column_stack([turned.w, *turned.v])
 
 
 def _offset(log: Log, text: str) -> Array:

@@ -59,7 +59,7 @@ _UNITS = {
         "ns": (r"ns|nsecs?|nanos(ec(ond)?s?)?", 1e-9),
     },
 }
-_COLUMNS_FLAG = "name the columns with --columns, such as t,gx,gy,gz,ax,ay,az,mx,my,mz"
+COLUMNS_FLAG = "name the columns with --columns, such as t,gx,gy,gz,ax,ay,az,mx,my,mz"
 
 
 class Group(NamedTuple):
@@ -209,7 +209,7 @@ def identify(
             and not (quantity == "truth" and "orient" in columns[0].lower())
         ):
             raise ValueError(
-                f"the {TITLES[quantity]} has only the columns {', '.join(columns)}; {_COLUMNS_FLAG}"
+                f"the {TITLES[quantity]} has only the columns {', '.join(columns)}; {COLUMNS_FLAG}"
             )
     return groups
 
@@ -252,4 +252,4 @@ def missing_sensors(found: Sequence[str], where: str) -> str:
     """A refusal that says what there is and what there is not."""
     lacking = " and no ".join(TITLES[quantity] for quantity in ("gyro", "acc") if quantity not in found)
     present = ", ".join(TITLES[quantity] for quantity in SENSORS if quantity in found) or "no sensor"
-    return f"found {present}, but no {lacking} {where}; give every sensor's file, or {_COLUMNS_FLAG}"
+    return f"found {present}, but no {lacking} {where}; give every sensor's file, or {COLUMNS_FLAG}"

@@ -8,7 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from attitude_baselines.hardware.csv_header import Group, bare_axes, identify, quantity_named, time_columns
+from attitude_baselines.hardware.csv_header import (
+    COLUMNS_FLAG,
+    Group,
+    bare_axes,
+    identify,
+    quantity_named,
+    time_columns,
+)
 from attitude_baselines.hardware.csv_table import HEAD_LINES, Parser, Shape, column_names, lines_of, shape_of
 from attitude_baselines.hardware.log import MAX_SAMPLES, Finding, LogFormat, Stream
 from attitude_baselines.hardware.times import at_rate, choose_time, clock_seconds, is_clock, unwrapped
@@ -69,9 +76,7 @@ def read_csv(path: Path, given: LogFormat) -> Contents:
         head = list(itertools.islice(lines, HEAD_LINES))
         shape = shape_of(head)
         if given.columns is None and not shape.header:
-            raise ValueError(
-                "has no header; name the columns with --columns, such as t,gx,gy,gz,ax,ay,az,mx,my,mz"
-            )
+            raise ValueError(f"has no header; {COLUMNS_FLAG}")
         names = column_names(shape.header) if given.columns is None else given.columns.split(",")
         labels, groups = _labelled_rows(shape, names, given) if bare_axes(names) else (None, {})
         groups = groups or identify(names, given, quantity_named(path.stem))
