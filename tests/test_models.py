@@ -34,6 +34,14 @@ def trained(env, algorithm=sb3.PPO, **options):
     return algorithm(policy, env, seed=0, **small).learn(32, **options)
 
 
+def without_record(model):
+    """As release 0.2 left it."""
+    for space in (model.observation_space, model.action_space):
+        for name in ("wiring", "normalised"):
+            vars(space).pop(name, None)
+    return model
+
+
 def assert_flies_as_trained(policy, model):
     env = model.get_env()
     if normaliser := model.get_vec_normalize_env():
@@ -75,10 +83,11 @@ def test_a_zip_shows_its_wiring(build, algorithm):
     if algorithm is sb3.SAC and isinstance(env, VecFrameStack) and isinstance(env.venv, VecNormalize):
         pytest.skip("SB3's replay buffer cannot train under this order")
     model = trained(env, algorithm)
-    model.save("model")
+    model.save("model"), without_record(model).save("older")
     # A model that had none must not take another's.
     (model.get_vec_normalize_env() or trained(VecNormalize(envs())).get_env()).save("vecnormalize.pkl")
-    assert_flies_as_trained(load_policy("model.zip", SHORT), model)
+    for file in ("model.zip", "older.zip"):
+        assert_flies_as_trained(load_policy(file, SHORT), model)
 
 
 @pytest.mark.parametrize(
@@ -105,9 +114,9 @@ def test_a_checkpoint_takes_its_own_normalisation_and_a_doubtful_one_is_named(ca
         load_policy("other.zip", SHORT)
 
 
-def test_a_residual_model_needs_its_base_stated(cli, refused):
+def test_a_residual_model_with_no_record_needs_its_base_stated(cli, refused):
     model = trained(envs(IDS[2], base="mahony", scale=0.5, gate=True, features=False))
-    model.save("model")
+    without_record(model).save("model")
     assert "--base POLICY --scale SCALE" in refused("evaluate", "model.zip")
     assert "does not fit" in refused("evaluate", "model.zip", "--observation", "features")
     env, policy = model.get_env(), load_policy("model.zip", SHORT, Wiring(base="mahony", scale=0.5))

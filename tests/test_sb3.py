@@ -114,5 +114,5 @@ def test_a_users_own_model_goes_into_compare(cli, algorithm, features, frames):
 
 
 def test_a_model_for_another_env_is_refused(refused):
-    sb3.PPO("MlpPolicy", gym.make(IDS[2])).save("residual")
-    assert "--base" in refused("evaluate", "residual.zip")
+    sb3.PPO("MlpPolicy", gym.make("Pendulum-v1")).save("pendulum")
+    assert "not those of an attitude-gym env" in refused("evaluate", "pendulum.zip")

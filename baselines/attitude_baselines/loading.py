@@ -8,12 +8,13 @@ from typing import Any, TypeAlias
 from attitude_baselines.agents.agent import Agent
 from attitude_baselines.agents.foreign import Model, is_sb3_model, sb3_object, sb3_zip, wired
 from attitude_baselines.agents.graphs import onnx_graph
-from attitude_baselines.agents.store import read_agent
+from attitude_baselines.agents.store import AgentSpec, ClassicalBase, read_agent
 from attitude_baselines.agents.user_code import is_python, users_policy
 from attitude_baselines.agents.wiring import Wiring, input_of
 from attitude_baselines.catalog import CLASSICAL, ESTIMATORS, LAWS, design_of, is_classical
 from attitude_baselines.datasheet import DataSheet, scenario_of
 from attitude_baselines.policy import Policy
+from attitude_baselines.weights import Weights, nested
 from attitude_gym import Scenario
 from attitude_gym.text import nearest
 
@@ -71,6 +72,16 @@ def _open(name: str | os.PathLike[str], scenario: Scenario) -> Policy | Model:
     if not isinstance(graph := onnx_graph(path, scenario), Model):
         print(f"{path}: a whole agent, from the raw observation and its own memory", file=sys.stderr)
     return graph
+
+
+def stored_base(name: str | os.PathLike[str]) -> tuple[ClassicalBase | AgentSpec, Weights]:
+    """One of our policies as plain data, which an agent that corrects it keeps."""
+    if not is_classical(name):
+        stored = read_agent(locate(name))
+        return stored.spec, stored.weights
+    design = design_of(name)
+    base = ClassicalBase.model_validate({"name": design.name, "gains": design.gains, "knows_actuator": True})
+    return base, nested("estimator", design.estimator.weights)
 
 
 def locate(name: str | os.PathLike[str]) -> Path:

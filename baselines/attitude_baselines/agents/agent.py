@@ -105,7 +105,7 @@ def spaces_after(stages: Sequence[Stage], scenario: Scenario) -> tuple[Any, Any]
     return observation_space(scenario), action_space()
 
 
-def _base(base: ClassicalBase | AgentSpec, weights: Weights, scenario: Scenario) -> Policy:
+def base_policy(base: ClassicalBase | AgentSpec, weights: Weights, scenario: Scenario) -> Policy:
     if isinstance(base, AgentSpec):
         return Agent.from_stored(StoredAgent(base, weights), scenario, "the base")
     estimator, _, law = CLASSICAL.get(base.name, base.name).partition("+")
@@ -121,7 +121,7 @@ def stages_of(stored: StoredAgent, scenario: Scenario) -> list[Stage]:
     spec, sheet = stored.spec, DataSheet.of(scenario)
     stages: list[Stage] = []
     if residual := spec.residual:
-        base = _base(residual.base, under("base", stored.weights), scenario)
+        base = base_policy(residual.base, under("base", stored.weights), scenario)
         stages.append(Residual(scenario, base, residual.scale, residual.gate))
     estimator = DEFAULT_ESTIMATOR
     if spec.estimator:

@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from attitude_baselines.agents.stage import Stage, box
-from attitude_baselines.catalog import ESTIMATORS, EstimatorDesign, estimator_design
+from attitude_baselines.catalog import EstimatorDesign, estimator_design
 from attitude_baselines.datasheet import DataSheet
 from attitude_baselines.estimators.bias_fit import BiasFitGains
 from attitude_baselines.geometry import geometry_constants, tracking
@@ -44,7 +44,8 @@ STATED_BOUNDS = {
     "learned": 14.0,
     None: 15.0,
 }
-"""The bound in the observation space, by which a saved model shows its estimator. None is a user's own."""
+"""The observation space's bound; None is for any other estimator. It is all that a zip of release 0.2 shows
+of its estimator, and SB3 loads a zip only onto equal bounds, so this table neither changes nor grows."""
 _FINE_ERROR = 0.1  # rad
 # Time constants in seconds for the paper's vehicle; they stretch with a slower one.
 _INTEGRAL_TIME, _RATE_TIME, _ACTION_TIME = 1.0, 0.04, 0.03
@@ -62,12 +63,12 @@ class OnEstimator(Stage):
     def __init__(
         self, sheet: DataSheet, observations: Box, estimator: EstimatorLike, view: Compiled, size: int
     ):
-        name = None
+        name, self.design = None, None
         if isinstance(estimator, str | os.PathLike):
             estimator = features_estimator(estimator)
         if isinstance(estimator, EstimatorDesign):
-            name = estimator.name if estimator.name in ESTIMATORS and not estimator.folder else None
-            estimator = estimator.build(sheet)
+            name = estimator.name if estimator.name in STATED_BOUNDS and not estimator.folder else None
+            self.design, estimator = estimator, estimator.build(sheet)
         self.estimator, self.view, self.size, self._raw_size = estimator, view, size, sheet.layout.size
         own = np.full(size, STATED_BOUNDS[name])
         self.observation_space = box(np.hstack([own, observations.high[self._raw_size :]]), observations)
@@ -109,6 +110,9 @@ class Features(OnEstimator):
             sheet, observations, estimator, Compiled(_features, constants, memory, sheet.layout.size), SIZE
         )
         self.action_space = actions
+
+    def entry(self) -> dict[str, Any]:
+        return {"kind": "features", "estimator": self.design}
 
 
 def fine_feature(error: Vec) -> Vec:

@@ -4,15 +4,24 @@ import inspect
 import sys
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import Dict
 
-from attitude_baselines.agents.agent import Agent
-from attitude_baselines.agents.normalisation import find_normaliser, place_of, read_normaliser, was_normalised
-from attitude_baselines.agents.wiring import Wiring, settle, stages_for
+from attitude_baselines.agents.agent import Agent, spaces_after
+from attitude_baselines.agents.normalisation import (
+    Signs,
+    at_rest,
+    find_normaliser,
+    place_of,
+    read_normaliser,
+    was_normalised,
+)
+from attitude_baselines.agents.wiring import Settled, Wiring, in_words, settle, stages_for
+from attitude_baselines.agents.wiring_record import read_record, stages_from
 from attitude_baselines.datasheet import DataSheet, OtherVehicleWarning, warn_of_other_vehicle
 from attitude_baselines.extras import require
 from attitude_baselines.policy import Policy
@@ -38,9 +47,8 @@ class Model:
     actions: int
     space: Any = None
     path: Path | None = None
-    last: Array | None = None
-    """SB3's last observation, and the same before normalisation."""
-    original: Array | None = None
+    action_space: Any = None
+    signs: Signs = field(default_factory=Signs)
     normaliser: Any = None
 
 
@@ -69,25 +77,29 @@ def is_sb3_model(model: Any) -> bool:
 
 def _sb3_model(name: str, policy: Any, **more: Any) -> Model:
     seen, acted = policy.observation_space, policy.action_space
+    if isinstance(seen, Dict):
+        raise ValueError(
+            f"{name}: it sees a Dict of {', '.join(seen)}, which a wrapper of your own made. To score it, "
+            "give my_file.py:MyPolicy, a class whose predict(observation, state, episode_start, "
+            "deterministic) builds that Dict from a batch of raw observations and calls the model's predict"
+        )
     if (
         not seen.shape
         or len(acted.shape or ()) != 1
         or not (np.all(acted.low == -1) and np.all(acted.high == 1))
     ):
         raise ValueError(f"{name}: its spaces, {seen} and {acted}, are not those of an attitude-gym env")
-    return Model(name, _Shaped(policy, seen.shape), seen.shape, acted.shape[0], seen, **more)
+    return Model(
+        name, _Shaped(policy, seen.shape), seen.shape, acted.shape[0], seen, action_space=acted, **more
+    )
 
 
 def sb3_object(model: Any) -> Model:
     """An algorithm, or its policy alone."""
     if not hasattr(model, "policy"):
         return _sb3_model(type(model).__name__, model)
-    more = {
-        "last": model._last_obs,
-        "original": model._last_original_obs,
-        "normaliser": model.get_vec_normalize_env(),
-    }
-    return _sb3_model(f"the {type(model).__name__} model", model.policy, **more)
+    signs, normaliser = Signs.of(vars(model)), model.get_vec_normalize_env()
+    return _sb3_model(f"the {type(model).__name__} model", model.policy, signs=signs, normaliser=normaliser)
 
 
 def sb3_zip(path: Path) -> Model:
@@ -111,9 +123,7 @@ def sb3_zip(path: Path) -> Model:
     except Exception as error:  # unpickling can raise anything
         hint = "; pip install sb3-contrib" * ("sb3_contrib" in str(error))
         raise ValueError(f"{path}: not a model that Stable-Baselines3 can open ({error}){hint}") from None
-    return _sb3_model(
-        str(path), policy, path=path, last=data.get("_last_obs"), original=data.get("_last_original_obs")
-    )
+    return _sb3_model(str(path), policy, path=path, signs=Signs.of(data))
 
 
 def wired(
@@ -121,48 +131,57 @@ def wired(
 ) -> Agent:
     """Says on standard error which wiring it has settled on."""
     try:
-        wiring, bounds = settle(stated, model.shape, model.space, model.actions, scenario)
-        wiring, normaliser = _with_normalisation(model, wiring, ObservationLayout(len(scenario.vectors)))
+        record = read_record(model.action_space, model.space)
+        settled = settle(stated, record, model.shape, model.space, model.actions, scenario)
+        source, normaliser = _normaliser(model, stated, settled, ObservationLayout(len(scenario.vectors)))
+        size, frames = int(np.prod(model.shape)), settled.frames
+        place = normaliser and place_of(normaliser, stated.normalised, frames, size)
     except ValueError as error:
         raise ValueError(f"{model.name}: {error}") from None
-    base = None if wiring.base is None else load_base(wiring.base, scenario)
-    spaces = model.space, getattr(normaliser, "observation_space", None)
+    base = {} if stated.base is None else {"loaded": load_base(stated.base, scenario)}
+    stages = stages_from([entry | base for entry in settled.stages], scenario)
+    if (width := spaces_after(stages, scenario)[0].shape[0]) * frames != size:
+        raise ValueError(
+            f"{model.name}: it takes {size // frames} numbers a frame and {scenario.name} gives {width}, "
+            "so it was trained on other vector sensors; it cannot run"
+        )
+    spaces = record, model.space, getattr(normaliser, "observation_space", None)
     made_for = next(filter(None, (getattr(space, "made_for", None) for space in spaces)), None)
     if made_for:
         warn_of_other_vehicle(model.name, Scenario.model_validate_json(made_for), DataSheet.of(scenario))
-    elif wiring.observation == "raw" and bounds is not None:
-        _check_bounds(model.name, bounds, scenario)
+    elif settled.view == "raw" and settled.bounds is not None:
+        _check_bounds(model.name, settled.bounds, scenario)
 
-    def normalise(rows: Array) -> Array:
-        return np.reshape(
-            normaliser.normalize_obs(rows.reshape(-1, *normaliser.observation_space.shape)), rows.shape
-        )
-
-    stages = stages_for(wiring, scenario, base, model.actions, normalise if normaliser else None)
-    print(f"{model.name}: {wiring}" + "; its vehicle does not show" * (not made_for), file=sys.stderr)
+    padding = stated.padding or ("reset" if len(model.shape) > 1 else "zero")
+    stages = stages_for(stages, scenario, frames, padding, {place: at_rest(normaliser)} if place else {})
+    scaling = f"normalised by {source}" + f" {place}" * (frames > 1) if place else "no normalisation"
+    doubt = "" if made_for else "; its vehicle does not show"
+    print(f"{model.name}: {in_words(settled.stages, frames, padding)}, {scaling}{doubt}", file=sys.stderr)
     return Agent(scenario, stages, model.policy)
 
 
-def _with_normalisation(model: Model, wiring: Wiring, layout: ObservationLayout) -> tuple[Wiring, Any]:
-    normalised, source = was_normalised(model.last, model.original, wiring, layout), wiring.normalisation
+def _normaliser(model: Model, stated: Wiring, settled: Settled, layout: ObservationLayout) -> tuple[Any, Any]:
+    """Where it comes from, and the `VecNormalize` if one scales the model's observations."""
+    normalised, source = (
+        was_normalised(model.signs, settled.view, settled.frames, layout),
+        stated.normalisation,
+    )
     if source is None and model.normaliser is not None:
         source, normaliser = "its env's VecNormalize", model.normaliser
     else:
-        source = source or find_normaliser(model.path, normalised, model.last)
+        source = source or find_normaliser(model.name, model.path, normalised, model.signs)
         normaliser = None if source in (None, "none") else read_normaliser(Path(source))
     applies = bool(normaliser and normaliser.norm_obs)
-    if normalised is not None and normalised != applies and model.normaliser is None:
+    # A model with no last observation does not show that its VecNormalize scaled only rewards.
+    explained = model.normaliser is not None or (normalised and normaliser and model.signs.last is None)
+    if normalised == (not applies) and not explained:
         how = (
             "under VecNormalize, but flies without"
             if normalised
             else "with no normalisation, but flies with one"
         )
         warnings.warn(f"{model.name} was trained {how}", stacklevel=2)
-    if not applies:
-        return replace(wiring, normalisation=None), None
-    return replace(
-        wiring, normalisation=source, normalised=place_of(normaliser, wiring, int(np.prod(model.shape)))
-    ), normaliser
+    return source, normaliser if applies else None
 
 
 def _check_bounds(name: str, bounds: Array, scenario: Scenario) -> None:

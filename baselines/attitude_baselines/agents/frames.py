@@ -20,6 +20,13 @@ class FrameStack(Stage):
         self.observation_space = box(np.tile(observations.high, frames), observations)
         self.action_space, self._frames, self._repeats_first = actions, frames, repeats_first
 
+    def entry(self) -> dict[str, Any]:
+        return {
+            "kind": "frames",
+            "frames": self._frames,
+            "padding": "reset" if self._repeats_first else "zero",
+        }
+
     def observe(self, observations: Array, state: Any, starts: Array | None) -> tuple[Array, Any]:
         size, count = self.observation_space.shape[0], len(observations)
         (stack,) = carried(state, starts, count, lambda count: (np.zeros((count, size), np.float32),))

@@ -3,13 +3,14 @@
 import pickle
 import re
 import warnings
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from attitude_baselines.agents.features import fine_feature
-from attitude_baselines.agents.wiring import Wiring
 from attitude_gym import ObservationLayout
 from attitude_gym.algebra import Vec
 from attitude_gym.jit import Array
@@ -17,19 +18,56 @@ from attitude_gym.jit import Array
 _FLAG = "give --normalisation FILE, or --normalisation none"
 
 
-def was_normalised(
-    last: Array | None, original: Array | None, wiring: Wiring, layout: ObservationLayout
-) -> bool | None:
-    """From the observations that a model keeps of its last step; None if it never took one.
+class Signs(NamedTuple):
+    """What a model keeps that bears on its normalisation."""
 
-    An off-policy model keeps an `original` even with no VecNormalize, and VecNormalize may have scaled only
-    rewards. So the test is whether `last` still obeys what holds in every true observation.
+    last: Array | None = None
+    """Its last observation. Loading onto an env clears it."""
+    original: Array | None = None
+    """The same before normalisation. An off-policy model keeps one even with no VecNormalize."""
+    off_policy: bool = False
+    trained: bool = False
+    noted: str | None = None
+    """What was normalised when it last began to learn on our env: nothing, rewards or observations."""
+
+    @classmethod
+    def of(cls, kept: Mapping[str, Any]) -> "Signs":
+        """From an algorithm's attributes, which are what its zip holds."""
+        return cls(
+            kept.get("_last_obs"),
+            kept.get("_last_original_obs"),
+            "replay_buffer_class" in kept,
+            bool(kept.get("num_timesteps")),
+            getattr(kept.get("action_space"), "normalised", None),
+        )
+
+
+def at_rest(saved: Any) -> Callable[[Array], Array]:
+    """What a `VecNormalize` does to rows. Unlike it, this can be pickled with no env beneath."""
+    spread = np.sqrt(saved.obs_rms.var + saved.epsilon)
+    return partial(_scaled, saved.obs_rms.mean.ravel(), spread.ravel(), saved.clip_obs)
+
+
+def _scaled(mean: Array, spread: Array, limit: float, rows: Array) -> Array:
+    return np.asarray(np.clip((rows - mean) / spread, -limit, limit), np.float32)
+
+
+def was_normalised(signs: Signs, view: str, frames: int, layout: ObservationLayout) -> bool | None:
+    """None where the model does not show it. `view` is what it sees.
+
+    VecNormalize may have scaled only rewards, so the best test is whether its last observation still obeys
+    what holds in every true one.
     """
-    if last is None or original is None:
-        return None if last is None else False
-    width = last[0].size // (wiring.frames or 1)
+    last, original = signs.last, signs.original
+    if original is None:
+        return False if last is not None or signs.trained else None
+    if last is None or view not in ("raw", "features"):
+        if signs.off_policy:
+            return None if signs.noted is None else signs.noted == "observations"
+        return signs.noted != "rewards"
+    width = last[0].size // frames
     last, original = (rows.reshape(len(rows), -1)[:, -width:].astype(float) for rows in (last, original))
-    if wiring.observation == "features":
+    if view == "features":
         fine = np.transpose(fine_feature(Vec(*last[:, :3].T)))
         return not np.allclose(last[:, 3:6], fine, rtol=1e-3, atol=1e-6)
     lengths = [
@@ -66,26 +104,34 @@ def _beside(model: Path) -> tuple[list[Path], list[Path]]:
     return own, sorted(path for path in others if path.stem.lower() in plain and path not in own)
 
 
-def _made(saved: Any, last: Array) -> bool:
-    """Whether it turns its own last observation into the model's."""
-    seen = vars(saved).get("old_obs")  # getattr would ask the env beneath it, which is not saved
+def _made(saved: Any, signs: Signs) -> bool:
+    """Whether its own last observation is the model's."""
+    seen, last = (
+        vars(saved).get("old_obs"),
+        signs.last,
+    )  # getattr would ask the env beneath, which is not saved
+    if last is None:
+        return seen is not None and np.array_equal(seen, signs.original)  # type: ignore[arg-type]
     if seen is None or len(seen) != len(last) or seen.size > last.size:
         return False
     made = saved.normalize_obs(seen).reshape(len(last), -1)
     return bool(np.allclose(made, last.reshape(len(last), -1)[:, -made.shape[1] :], atol=1e-4))
 
 
-def find_normaliser(model: Path | None, normalised: bool | None, last: Array | None) -> Path | None:
+def find_normaliser(name: str, model: Path | None, normalised: bool | None, signs: Signs) -> Path | None:
     """The file for a model of which the user has said nothing."""
     own, others = _beside(model) if model and normalised is not False else ([], [])
-    if not normalised or last is None:
+    if confirmed := [path for path in (*own, *others) if _made(read_normaliser(path), signs)]:
+        return confirmed[0]
+    if not normalised:
         if own or others:
-            raise ValueError(
-                f"it is untrained, so it does not show whether {[*own, *others][0]} is its own; {_FLAG}"
+            raise ValueError(f"it does not show whether {[*own, *others][0]} is its own; {_FLAG}")
+        if normalised is None and signs.trained:
+            warnings.warn(
+                f"{name} does not show whether it was trained under VecNormalize, and flies without; {_FLAG}",
+                stacklevel=2,
             )
         return None
-    if confirmed := [path for path in (*own, *others) if _made(read_normaliser(path), last)]:
-        return confirmed[0]
     if len(own or others) != 1:
         found = (
             f"{' and '.join(map(str, own or others))} could each be its own"
@@ -102,22 +148,18 @@ def find_normaliser(model: Path | None, normalised: bool | None, last: Array | N
     return (own or others)[0]
 
 
-def place_of(saved: Any, wiring: Wiring, size: int) -> Any:
+def place_of(saved: Any, stated: str | None, frames: int, size: int) -> str:
     """Where it lay in the order, which its size shows."""
-    frames, width = wiring.frames or 1, int(np.prod(saved.observation_space.shape))
+    width = int(np.prod(saved.observation_space.shape))
     places = [
         place
         for place, fits in (("before-stack", width * frames == size), ("after-stack", width == size))
         if fits
     ]
-    if not places or wiring.normalised not in (None, *places):
+    if not places or stated not in (None, *places):
         raise ValueError(
             f"its normalisation is for {width} numbers, which does not fit {frames} frames of "
             f"{size // frames}"
-            + (
-                f" with --normalised {wiring.normalised}"
-                if places
-                else "; give the right --normalisation FILE"
-            )
+            + (f" with --normalised {stated}" if places else "; give the right --normalisation FILE")
         )
-    return wiring.normalised or places[0]
+    return stated or places[0]

@@ -27,6 +27,10 @@ class Residual(Stage):
         self.observation_space = box(np.hstack([raw.high, np.ones(3)]), raw)
         self.action_space = action_space(4 if gate else 3)
 
+    def entry(self) -> dict[str, Any]:
+        """The env adds the base, which it alone knows by name."""
+        return {"kind": "residual", "base": None, "scale": self.scale, "gate": self.gate}
+
     def observe(self, observations: Array, state: Any, starts: Array | None) -> tuple[Array, Any]:
         memory = state and state[1]
         if not getattr(self.base, "copies_state", False):

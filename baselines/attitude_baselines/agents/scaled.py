@@ -44,6 +44,9 @@ class Scaled(OnEstimator):
         self.action_space = action_space()
         self.to_action = (_HEADROOM * sheet.inertia * sheet.authority / sheet.full_torque[:, None]).T
 
+    def entry(self) -> dict[str, Any]:
+        return {"kind": "scaled", "estimator": self.design}
+
     def act(self, actions: Array, state: Any) -> Array:
         memory = state[2]
         asked = checked_actions(actions, len(memory), self.action_space) * memory["angle_unit"]

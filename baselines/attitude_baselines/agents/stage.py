@@ -31,6 +31,10 @@ class Stage(ABC):
     def estimate(self, state: Any) -> Array | None:
         return None
 
+    def entry(self) -> dict[str, Any]:
+        """Its part of the record that a saved model carries: one of `wiring_record.KINDS`, and arguments."""
+        return {"kind": type(self).__name__}
+
 
 def box(high: Array, like: Box) -> Box:
     """A space within ±`high` that remembers the vehicle of the one that it is `like`."""

@@ -1,24 +1,27 @@
-"""How a user's model is wired to the env: as the user states it, and as its spaces show it."""
+"""How a user's model is wired to the env: as they state it, as its record says, or as its bounds show."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from gymnasium.spaces import Box
 
 from attitude_baselines.agents.agent import spaces_after
-from attitude_baselines.agents.features import SIZE, STATED_BOUNDS, Features
+from attitude_baselines.agents.features import SIZE, STATED_BOUNDS
 from attitude_baselines.agents.frames import FrameStack
-from attitude_baselines.agents.residual import Residual
 from attitude_baselines.agents.stage import Stage
 from attitude_baselines.agents.store import MAX_FRAMES
-from attitude_baselines.datasheet import DataSheet
-from attitude_baselines.policy import Policy
+from attitude_baselines.agents.wiring_record import KINDS, Entry, WiringRecord
+from attitude_baselines.catalog import ESTIMATORS
 from attitude_gym import ObservationLayout, Scenario
 from attitude_gym.jit import Array
 from attitude_gym.simulator import whole_number
+
+_IN_ENTRIES = {"estimator", "base", "scale"}  # the flags that stand for a key of the record
 
 
 @dataclass(frozen=True)
@@ -58,15 +61,89 @@ class Wiring:
     def __bool__(self) -> bool:
         return any(getattr(self, field.name) is not None for field in fields(self))
 
-    def __str__(self) -> str:
-        parts = [f"features of {self.estimator}" if self.observation == "features" else "the raw observation"]
-        if self.base is not None:
-            parts.append(f"a residual over {self.base} at scale {self.scale:g}")
-        stacked = (self.frames or 1) > 1
-        parts.append(f"{self.frames} frames, {self.padding}-padded" if stacked else "one frame")
-        if self.normalisation in (None, "none"):
-            return ", ".join([*parts, "no normalisation"])
-        return ", ".join([*parts, f"normalised by {self.normalisation}" + f" {self.normalised}" * stacked])
+
+class Settled(NamedTuple):
+    """Our stages, and then how many frames the user's own wrappers stacked."""
+
+    stages: list[Entry]
+    frames: int
+    bounds: Array | None = None
+    """Of one frame, where they are the env's own and there is no record."""
+
+    @property
+    def view(self) -> str:
+        """What the model sees: `raw`, or the kinds of stage that made something else of it."""
+        return "+".join(entry["kind"] for entry in self.stages if entry["kind"] != "residual") or "raw"
+
+
+def _frames_of(high: Array, frames: int) -> list[Array]:
+    """One frame's bounds, as they are if the stack tiles them and if it repeats them, as SB3's does."""
+    forms = high.reshape(frames, -1), high.reshape(-1, frames).T
+    return [form[0] for form in forms if (form == form[0]).all()]
+
+
+def settle(
+    stated: Wiring,
+    record: WiringRecord | None,
+    shape: tuple[int, ...],
+    space: Any,
+    actions: int,
+    scenario: Scenario,
+) -> Settled:
+    """The wiring of a model with an input of this `shape` and `space`: by its record, or else by a guess."""
+    if record is None:
+        return _guess(stated, shape, space, actions, scenario)
+    if unknown := [entry["kind"] for entry in record.stages if entry["kind"] not in KINDS]:
+        if stated.observation:
+            return _guess(stated, shape, space, actions, scenario)
+        raise ValueError(
+            f"it was trained behind {unknown[0]}, which this release cannot rebuild; wrap the model in a "
+            "`predict` of your own, or state --observation if it can fly without"
+        )
+    frames, rest = divmod(int(np.prod(shape)), len(record.bounds))
+    if rest or not any(np.array_equal(frame, record.bounds) for frame in _frames_of(space.high, frames)):
+        # A wrapper of the user's lay above ours. What they state must say how to fly without it.
+        settled = _guess(stated, shape, space, actions, scenario)
+        kinds = [[entry["kind"] for entry in one.stages] for one in (settled, record)]
+        if kinds[0] != kinds[1]:
+            return settled
+        frames = settled.frames
+    stacked = frames * math.prod(entry["frames"] for entry in record.stages if entry["kind"] == "frames")
+    keys = {key for entry in record.stages for key in entry}
+    if (
+        stated.frames not in (None, stacked)
+        or stated.observation not in (None, "features" if "estimator" in keys else "raw")
+        or any(getattr(stated, key) is not None for key in _IN_ENTRIES - keys)
+    ):
+        recorded = in_words(record.stages, frames)
+        raise ValueError(f"the stated wiring does not fit its record, which has {recorded}")
+    return Settled([_overruled(entry, stated) for entry in record.stages], frames)
+
+
+def _overruled(entry: Entry, stated: Wiring) -> Entry:
+    """A stated estimator, base or scale takes the place of the recorded one, but not in silence."""
+    for key in sorted(entry.keys() & _IN_ENTRIES):
+        then, now = entry[key], getattr(stated, key)
+        if then is None and now is None:
+            raise ValueError(f"it was trained with your own {key}, which a zip cannot hold; give --{key}")
+        if now is None or then in (now, str(now)):
+            continue
+        if key == "estimator" and then in ESTIMATORS and now in ESTIMATORS:
+            raise ValueError(f"it was trained on features of {then}, not of --estimator {now}")
+        if then is not None:
+            warnings.warn(
+                f"a model that was trained with --{key} {then} flies with --{key} {now}", stacklevel=2
+            )
+        entry = entry | {key: now} | ({} if key == "scale" else {"whole": None})
+    return entry
+
+
+def in_words(stages: list[Entry], frames: int, padding: str | None = None) -> str:
+    own = [KINDS[entry["kind"]].words.format(**entry) for entry in reversed(stages)]
+    raw = ["the raw observation"] * all(entry["kind"] == "residual" for entry in stages)
+    stack = f"{frames} frames" + f", {padding}-padded" * bool(padding) if frames > 1 else "one frame"
+    is_stacked = frames == 1 and any(entry["kind"] == "frames" for entry in stages)
+    return ", ".join([*raw, *own, *[stack] * (not is_stacked)])
 
 
 @dataclass(frozen=True)
@@ -79,14 +156,9 @@ class _Candidate:
         flags = f"--observation {self.observation}" + f" --frames {self.frames}" * (self.frames > 1)
         return flags + " --base POLICY --scale SCALE" * self.residual
 
-    def frame_bounds(self, high: Array) -> list[Array]:
-        """Those of one frame, as they are if the stack tiles them and if it repeats them, as SB3's does."""
-        forms = high.reshape(self.frames, -1), high.reshape(-1, self.frames).T
-        return [form[0] for form in forms if (form == form[0]).all()]
-
     def shown_by(self, high: Array, layout: ObservationLayout) -> Array | None:
         """One frame's bounds, if they have this wiring's pattern."""
-        for frame in self.frame_bounds(high):
+        for frame in _frames_of(high, self.frames):
             own, base = np.split(frame, [len(frame) - 3 * self.residual])
             if self.observation == "features":
                 fits = (own == own[0]).all() and own[0] in STATED_BOUNDS.values()
@@ -101,13 +173,8 @@ class _Candidate:
         return None
 
 
-def settle(
-    stated: Wiring, shape: tuple[int, ...], space: Any, actions: int, scenario: Scenario
-) -> tuple[Wiring, Array | None]:
-    """The one wiring that fits what is stated, the input's `shape` and its `space` if there is one.
-
-    Also gives one frame's bounds, where they are the env's own.
-    """
+def _guess(stated: Wiring, shape: tuple[int, ...], space: Any, actions: int, scenario: Scenario) -> Settled:
+    """The one wiring that fits what is stated, the input's `shape` and its `space` if there is one."""
     layout, size = ObservationLayout(len(scenario.vectors)), int(np.prod(shape))
     observation = stated.observation or ("features" if stated.estimator else None)
     widths = {
@@ -161,11 +228,12 @@ def settle(
         raise ValueError(
             f"it was trained on the residual env, and neither its base nor its scale shows; give {found}"
         )
-    padding = stated.padding or ("reset" if len(shape) > 1 else "zero")
-    estimator = _estimator(stated, bounds) if found.observation == "features" else None
-    return replace(
-        stated, observation=found.observation, frames=found.frames, padding=padding, estimator=estimator
-    ), bounds
+    stages: list[Entry] = []
+    if found.residual:
+        stages.append({"kind": "residual", "base": stated.base, "scale": stated.scale, "gate": actions == 4})
+    if found.observation == "features":
+        stages.append({"kind": "features", "estimator": _estimator(stated, bounds)})
+    return Settled(stages, found.frames, bounds)
 
 
 def input_of(stated: Wiring, scenario: Scenario) -> tuple[tuple[int], int]:
@@ -199,24 +267,18 @@ class Transform(Stage):
 
 
 def stages_for(
-    wiring: Wiring,
+    ours: list[Stage],
     scenario: Scenario,
-    base: Policy | None,
-    actions: int,
-    normalise: Callable[[Array], Array] | None,
+    frames: int,
+    padding: str,
+    normalise: Mapping[str, Callable[[Array], Array]],
 ) -> list[Stage]:
-    """For a settled wiring."""
-    stages: list[Stage] = []
-    if base is not None:
-        stages.append(Residual(scenario, base, wiring.scale or 0.0, gate=actions == 4))
-    if wiring.observation == "features":
-        stages.append(
-            Features(DataSheet.of(scenario), *spaces_after(stages, scenario), wiring.estimator or "bias-fit")
-        )
-    if normalise and wiring.normalised == "before-stack":
-        stages.append(Transform(normalise, *spaces_after(stages, scenario)))
-    if (frames := wiring.frames or 1) > 1:
-        stages.append(FrameStack(*spaces_after(stages, scenario), frames, wiring.padding == "reset"))
-    if normalise and wiring.normalised == "after-stack":
-        stages.append(Transform(normalise, *spaces_after(stages, scenario)))
+    """Our stages, and then what the user's own wrappers did. `normalise` is keyed by its place."""
+    stages = list(ours)
+    if "before-stack" in normalise:
+        stages.append(Transform(normalise["before-stack"], *spaces_after(stages, scenario)))
+    if frames > 1:
+        stages.append(FrameStack(*spaces_after(stages, scenario), frames, padding == "reset"))
+    if "after-stack" in normalise:
+        stages.append(Transform(normalise["after-stack"], *spaces_after(stages, scenario)))
     return stages

@@ -6,10 +6,11 @@ from functools import partial
 from typing import Any
 
 from attitude_baselines.agents.residual import Residual
+from attitude_baselines.agents.wiring_record import Entry, tell_learner, whole_base
 from attitude_baselines.datasheet import scenarios_of
 from attitude_baselines.envs.runners import SingleRunner, Step, VectorRunner
 from attitude_baselines.envs.wrappers import adopt_spaces
-from attitude_baselines.loading import PolicyLike, load_policy
+from attitude_baselines.loading import PolicyLike, is_users, load_policy, stored_base
 from attitude_gym import AttitudeEnv, AttitudeVectorEnv, EnvState, Scenario
 from attitude_gym.jit import Array
 from attitude_gym.scenario_file import ScenarioLike
@@ -18,6 +19,11 @@ from attitude_gym.scenario_file import ScenarioLike
 def _residual(base: PolicyLike, scale: float, gate: bool, scenario: Scenario) -> Residual:
     is_loadable = isinstance(base, str | os.PathLike) or hasattr(base, "predict")
     return Residual(scenario, load_policy(base, scenario) if is_loadable else base, scale, gate)  # type: ignore[arg-type]
+
+
+def _base_entry(base: PolicyLike) -> Entry:
+    """A user's own base cannot be kept in the record, so they must name it when they load their model."""
+    return {} if is_users(base) else {"base": str(base)} | whole_base(*stored_base(base))  # type: ignore[arg-type]
 
 
 class ResidualEnv(AttitudeEnv):
@@ -39,14 +45,12 @@ class ResidualEnv(AttitudeEnv):
     ) -> None:
         super().__init__(scenario, **options)
         self._runner = SingleRunner(partial(_residual, base, scale, gate), partial(scenarios_of, self))
-        self.observation_space, self.action_space = (
-            self._runner.stage.observation_space,
-            self._runner.stage.action_space,
-        )
+        adopt_spaces(self, self._runner.stage, _base_entry(base))
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
+        tell_learner(self.action_space)
         return self._runner.reset(*super().reset(seed=seed, options=options))
 
     def step(self, action: Array) -> Step:
@@ -73,7 +77,7 @@ class ResidualVectorEnv(AttitudeVectorEnv):
     ) -> None:
         super().__init__(num_envs, scenario, **options)
         self._runner = VectorRunner(partial(_residual, base, scale, gate), partial(scenarios_of, self), self)
-        adopt_spaces(self, self._runner.stage)
+        adopt_spaces(self, self._runner.stage, _base_entry(base))
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None

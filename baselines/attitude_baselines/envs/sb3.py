@@ -9,7 +9,8 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
-from attitude_baselines.envs.wrappers import holder
+from attitude_baselines.agents.wiring_record import read_record, tell_learner, with_record
+from attitude_baselines.envs.wrappers import holder, single_spaces
 from attitude_baselines.seeds import training_seeds
 from attitude_gym.jit import Array
 
@@ -25,7 +26,10 @@ class SB3VecEnv(VecEnv):
         if env.metadata["autoreset_mode"] is not AutoresetMode.SAME_STEP:
             raise ValueError("SB3 needs a vector env made with autoreset_mode=AutoresetMode.SAME_STEP")
         self.env, self._with_infos, self._has_begun = env, infos, False
-        super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
+        spaces = single_spaces(env)
+        if hasattr(spaces[0], "made_for") and not read_record(*spaces):  # the plain env has only that
+            spaces = with_record(spaces, spaces)
+        super().__init__(env.num_envs, *spaces)
         self._returns, self._lengths = np.zeros(env.num_envs), np.zeros(env.num_envs, int)
         self._began = time.time()
         self.metadata = self.metadata | {"render_fps": env.metadata.get("render_fps", 30)}
@@ -37,6 +41,7 @@ class SB3VecEnv(VecEnv):
         return self._seeds
 
     def reset(self) -> Array:
+        tell_learner(self.action_space)
         seeds: Any = self._seeds
         if all(_same(options, self._options[0]) for options in self._options):
             observations, infos = self.env.reset(seed=seeds, options=self._options[0] or None)

@@ -11,6 +11,7 @@ from gymnasium.vector.utils import batch_space
 
 from attitude_baselines.agents.features import EstimatorLike, Features
 from attitude_baselines.agents.stage import Stage
+from attitude_baselines.agents.wiring_record import Entry, entry_of, tell_learner, with_record
 from attitude_baselines.datasheet import DataSheet, scenarios_of
 from attitude_baselines.envs.order import check_nothing_intervenes
 from attitude_baselines.envs.runners import SingleRunner, StageMaker, Step, VectorRunner
@@ -35,9 +36,7 @@ def with_features(env: _Env, estimator: EstimatorLike = "bias-fit") -> _Env:
 def _features_for(env: Any, estimator: EstimatorLike) -> StageMaker:
     scenarios_of(env)
     check_nothing_intervenes(env)
-    if isinstance(env, VectorEnv):
-        return partial(_features, env.single_observation_space, env.single_action_space, estimator)  # type: ignore[arg-type]
-    return partial(_features, env.observation_space, env.action_space, estimator)
+    return partial(_features, *single_spaces(env), estimator)
 
 
 def _features(observations: Box, actions: Box, estimator: EstimatorLike, scenario: Scenario) -> Stage:
@@ -52,10 +51,21 @@ def _maker(stage: Stage | StageMaker) -> StageMaker:
     return partial(_the_same, stage) if isinstance(stage, Stage) else stage
 
 
-def adopt_spaces(env: VectorEnv[Any, Any, Any], stage: Stage) -> None:
-    env.single_observation_space, env.single_action_space = stage.observation_space, stage.action_space
-    env.observation_space = batch_space(stage.observation_space, env.num_envs)
-    env.action_space = batch_space(stage.action_space, env.num_envs)
+def single_spaces(env: Any) -> tuple[Box, Box]:
+    if isinstance(env, VectorEnv):
+        return env.single_observation_space, env.single_action_space  # type: ignore[return-value]
+    return env.observation_space, env.action_space
+
+
+def adopt_spaces(env: Any, stage: Stage, more: Entry | None = None) -> None:
+    """Give a single or vector env the stage's spaces, with the stage added to the record of the wiring."""
+    seen, acted = with_record(
+        (stage.observation_space, stage.action_space), single_spaces(env), entry_of(stage) | (more or {})
+    )
+    if isinstance(env, VectorEnv):
+        env.single_observation_space, env.single_action_space = seen, acted
+        seen, acted = batch_space(seen, env.num_envs), batch_space(acted, env.num_envs)  # type: ignore[assignment]
+    env.observation_space, env.action_space = seen, acted
 
 
 class StageWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordConstructorArgs):
@@ -65,10 +75,7 @@ class StageWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
         gym.utils.RecordConstructorArgs.__init__(self, stage=stage)
         super().__init__(env)
         self._runner = SingleRunner(_maker(stage), partial(scenarios_of, env))
-        self.observation_space, self.action_space = (
-            self._runner.stage.observation_space,
-            self._runner.stage.action_space,
-        )
+        adopt_spaces(self, self._runner.stage)
 
     @property
     def scenario(self) -> Scenario:
@@ -81,7 +88,9 @@ class StageWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
-        return self._runner.reset(*self.env.reset(seed=seed, options=options))
+        result = self._runner.reset(*self.env.reset(seed=seed, options=options))
+        tell_learner(self.action_space)  # last, so that the outermost record is the one that stays
+        return result
 
     def step(self, action: Array) -> Step:
         return self._runner.step(self.env.step, action)
