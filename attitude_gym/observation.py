@@ -79,9 +79,10 @@ class ObservationLayout:
 
 @dataclass(frozen=True)
 class PrivilegedLayout:
-    """Named slices of `info["privileged"]`, with `count` vector sensors."""
+    """Named slices of `info["privileged"]`, with `count` vector sensors, on a rig or in `flight`."""
 
     count: int = 2
+    flight: bool = False
 
     rate = slice(0, 3)
     """The true body rate, rad/s."""
@@ -95,11 +96,20 @@ class PrivilegedLayout:
 
     @property
     def vector_biases(self) -> slice:
-        return slice(self.gyro_bias.stop, self.size)
+        return slice(self.gyro_bias.stop, self.gyro_bias.stop + 3 * self.count)
+
+    @property
+    def velocity(self) -> slice:
+        """In the inertial frame, m/s. Only an env in flight has it."""
+        return slice(self.vector_biases.stop, self.vector_biases.stop + 3)
 
     @property
     def size(self) -> int:
-        return self.gyro_bias.stop + 3 * self.count
+        return (self.velocity if self.flight else self.vector_biases).stop
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> "PrivilegedLayout":
+        return cls(len(scenario.vectors), scenario.flight is not None)
 
 
 def _longest(sensor: VectorSensor) -> float:
@@ -137,6 +147,8 @@ def check_spaces_hold(first: Scenario, other: Scenario) -> None:
     """Refuse a scenario whose observations do not fit the space of an env that was made for `first`."""
     if len(other.vectors) != len(first.vectors):
         cause = f"it has {len(other.vectors)} vector sensors, not {len(first.vectors)}"
+    elif other.flight and not first.flight:
+        cause = "it flies free, and the env was made for a test rig"
     else:
         layout, needed = ObservationLayout(len(first.vectors)), observation_space(other).high
         needed[layout.vectors] = np.repeat([_reach(sensor, 1, 5) for sensor in other.vectors], 3)

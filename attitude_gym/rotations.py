@@ -106,6 +106,22 @@ def angle(q: Quat) -> float:
     return 2.0 * half
 
 
+def tilt(q: Quat, vertical: Vec) -> float:
+    """The angle of q, less its heading about the unit vector `vertical`. With zeros, the whole angle."""
+    along = dot(q.v, vertical)
+    return angle(Quat(np.sqrt(q.w * q.w + along * along), q.v - along * vertical))
+
+
+@equation
+def arc(start: Vec, end: Vec) -> Quat:
+    """The shortest rotation from one direction to another. Degenerate input gives some rotation."""
+    start, end = unit(start), unit(end)
+    halfway = start + end
+    aside = select(abs(start.y) < 0.7, Vec(0.0, 1.0, 0.0), Vec(1.0, 0.0, 0.0))
+    halfway = select(dot(halfway, halfway) > 1e-10, halfway, aside - dot(aside, start) * start)
+    return normalised(Quat(dot(start, halfway) + TINY, cross(start, halfway)))
+
+
 @equation
 def log(q: Quat) -> Vec:
     """The shortest rotation vector of a quaternion."""

@@ -3,15 +3,13 @@
 import itertools
 import math
 import warnings
-from functools import lru_cache
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, model_validator
+from pydantic import Field, model_validator
 
 from attitude_gym.jit import Array
 from attitude_gym.physics.plant import substeps
-from attitude_gym.physics.waypoints import LEG, legs_through, peaks
 from attitude_gym.quantity import (
     Axes,
     Fractions,
@@ -22,38 +20,21 @@ from attitude_gym.quantity import (
     SizeOrSizes,
     Sizes,
     constant,
-    number,
     numbers,
 )
+from attitude_gym.scenario_reference import Reference as Reference
+from attitude_gym.scenario_reference import Waypoint as Waypoint  # pickles look for it here
+from attitude_gym.scenario_section import Attitude, NonNegative
+from attitude_gym.scenario_section import Section as Section
 
 FORMAT_VERSION = 1
 MAX_VECTORS = 16
 MAX_DELAY_STEPS = 1000
 MAX_SUBSTEPS = 1000
-MAX_WAYPOINTS = 10_000
 FLAT_EXCESS = 0.05  # by which rounded figures of a flat body may break the triangle inequality
 MAX_STEPS = 10_000_000
 MAX_GYRO_RANGE = 100.0  # rad/s; the integrator stays stable to twice this
 MIN_VECTOR_SEPARATION = math.radians(1.0)
-
-
-def _attitude(value: Any) -> str | tuple[float, ...]:
-    if isinstance(value, str):
-        if value != "uniform":
-            raise ValueError(f'expected "uniform" or a quaternion [w, x, y, z], got {value!r}')
-        return value
-    wxyz = numbers(value, 4)
-    if abs(math.hypot(*wxyz) - 1) > 0.01:
-        raise ValueError(f"a quaternion has length 1, got {math.hypot(*wxyz):g}")
-    return wxyz
-
-
-Attitude = Annotated[Any, PlainValidator(_attitude)]
-NonNegative = Annotated[float, BeforeValidator(number), Field(ge=0)]
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, validate_default=True)
 
 
 class Body(Section):
@@ -113,15 +94,19 @@ class Actuator(Section):
     torque_limit: PositiveSizes
     lag: SizeOrSizes = constant(0.0)
     delay: Size = constant(0.0)
+    deadband: Fractions = constant(0.0)
+    rate_limit: Sizes = constant(0.0)
     effectiveness: Fractions = constant(1.0)
     fault_time: Size = constant(0.0)
     momentum_limit: Size = constant(0.0)
     initial_momentum: Axes = constant(0.0)
 
     @model_validator(mode="after")
-    def _wheels_hold_their_momentum(self) -> Self:
+    def _can_act(self) -> Self:
         if self.initial_momentum.peak > np.min(self.momentum_limit.low):
             raise ValueError("initial_momentum: is above momentum_limit")
+        if self.deadband.peak == 1:
+            raise ValueError("deadband: is a share of the limit, so 1 would swallow every command")
         return self
 
 
@@ -171,75 +156,25 @@ class Disturbance(Section):
     gust_time: PositiveSize = constant(1.0)
 
 
-class Waypoint(Section):
-    time: NonNegative
-    attitude: Attitude
+class Flight(Section):
+    rotor_drag: Sizes
+    thrust_limit: PositiveSize = constant(2.0)
+    wind: Axes = constant(0.0)
 
     @model_validator(mode="after")
-    def _is_given(self) -> Self:
-        if self.attitude == "uniform":
-            raise ValueError("attitude: a waypoint's is a quaternion [w, x, y, z]")
+    def _can_hover(self) -> Self:
+        if (least := np.min(self.thrust_limit.low)) <= 1:
+            raise ValueError(
+                f"thrust_limit: is a multiple of the weight, so it must be above 1, got {least:g}"
+            )
         return self
-
-
-@lru_cache(8)
-def _legs(waypoints: tuple[Waypoint, ...]) -> Array:
-    return legs_through([point.time for point in waypoints], [point.attitude for point in waypoints])
-
-
-class Reference(Section):
-    kind: Literal["sinusoid", "hold", "slews", "waypoints"] = "hold"
-    attitude: Attitude = (1.0, 0.0, 0.0, 0.0)
-    amplitude: Axes = constant(0.0)
-    frequency: PositiveSizes = constant(0.1)
-    phase: Axes = constant(0.0)
-    start_time: Size = constant(0.0)
-    slew_angle: Size = constant(1.0)
-    slew_time: PositiveSize = constant(5.0)
-    dwell_time: Size = constant(5.0)
-    waypoints: tuple[Waypoint, ...] = ()
-
-    @model_validator(mode="after")
-    def _kind_is_plain(self) -> Self:
-        if "kind" not in self.model_fields_set and self.model_fields_set - {"attitude"}:
-            raise ValueError('kind: missing; these keys need "sinusoid", "slews" or "waypoints"')
-        if self.kind == "waypoints" and not 2 <= len(self.waypoints) <= MAX_WAYPOINTS:
-            raise ValueError(f"waypoints: 2 to {MAX_WAYPOINTS:,} are needed, got {len(self.waypoints)}")
-        for before, after in itertools.pairwise(self.waypoints):
-            if after.time <= before.time:
-                raise ValueError(f"waypoints: times must rise, but {after.time:g} follows {before.time:g}")
-        return self
-
-    @property
-    def legs(self) -> Array:
-        """Of the path through the waypoints; none for another kind."""
-        return _legs(self.waypoints) if self.kind == "waypoints" else np.zeros(0, LEG)
-
-    @property
-    def peak_rate(self) -> float:
-        """A bound on Ω_d for any axis."""
-        if self.kind == "waypoints":
-            return 1.01 * float(peaks(self.legs)[0].max())
-        if self.kind == "slews":
-            return 2 * self.slew_angle.peak / float(np.min(self.slew_time.low))
-        return (
-            float(np.max(2 * self.amplitude.peaks / self.frequency.low)) if self.kind == "sinusoid" else 0.0
-        )
-
-    @property
-    def peak_acceleration(self) -> float:
-        """A bound on Ω̇_d for any axis."""
-        if self.kind == "waypoints":
-            return 1.01 * float(peaks(self.legs)[1].max())
-        if self.kind == "slews":
-            return math.pi * self.peak_rate / float(np.min(self.slew_time.low))
-        return self.amplitude.peak if self.kind == "sinusoid" else 0.0
 
 
 class Start(Section):
     attitude: Attitude = "uniform"
     offset: Axes = constant(0.0)
     rate: Axes = constant(0.0)
+    velocity: Axes = constant(0.0)
 
 
 class Reward(Section):
@@ -278,6 +213,7 @@ class Scenario(Section):
     reference: Reference = Reference()
     start: Start = Start()
     reward: Reward = Reward()
+    flight: Flight | None = None
 
     @property
     def steps(self) -> int:
@@ -300,7 +236,8 @@ class Scenario(Section):
         )
         damping = body.drag.peak + 2 * max(pushed, body.quadratic_drag.peak * self.start.rate.peak)
         spring = body.righting_force.peak * float(np.linalg.norm(body.righting_offset.peaks))
-        return substeps(self.dt, damping / lightest + math.sqrt(spring / lightest))
+        slowing = self.flight.rotor_drag.peak if self.flight else 0.0
+        return substeps(self.dt, max(damping / lightest + math.sqrt(spring / lightest), slowing))
 
     @property
     def directions(self) -> Array:
@@ -311,25 +248,41 @@ class Scenario(Section):
     def _is_consistent(self) -> Self:
         if not 1 <= self.steps <= MAX_STEPS:
             raise ValueError(f"duration: an episode has 1 to {MAX_STEPS:,} steps of dt, got {self.steps:,}")
-        if not 2 <= len(self.vectors) <= MAX_VECTORS:
-            raise ValueError(f"vectors: 2 to {MAX_VECTORS} sensors are needed, got {len(self.vectors)}")
-        if best_pair(self.directions)[0] < math.sin(MIN_VECTOR_SEPARATION):
-            raise ValueError("vectors: every direction is collinear (within 1°), so attitude is unobservable")
+        if not 1 <= len(self.vectors) <= MAX_VECTORS:
+            raise ValueError(f"vectors: 1 to {MAX_VECTORS} sensors are needed, got {len(self.vectors)}")
+        if len(self.vectors) > 1 and best_pair(self.directions)[0] < math.sin(MIN_VECTOR_SEPARATION):
+            raise ValueError(
+                "vectors: every direction is collinear (within 1°), so attitude is unobservable; "
+                "give one sensor alone to score only the tilt"
+            )
         if round(self.actuator.delay.peak / self.dt) > MAX_DELAY_STEPS:
             raise ValueError(f"actuator.delay: the limit is {MAX_DELAY_STEPS} steps of dt")
-        if self.reference.kind == "slews" and np.min(self.reference.slew_time.low) < 4 * self.dt:
+        if self.reference.has_slews and np.min(self.reference.slew_time.low) < 4 * self.dt:
             raise ValueError("reference.slew_time: a slew takes at least 4 steps of dt")
+        if self.flight and substeps(self.dt, self.flight.rotor_drag.peak) > MAX_SUBSTEPS:
+            raise ValueError("flight.rotor_drag: is too strong for this step; it is in 1/s")
         if self.substeps > MAX_SUBSTEPS:
             raise ValueError("body: drag or righting moment is too strong for this inertia; shorten dt")
         if np.any(self.reference.legs["duration"] < 0.999 * self.dt):
             raise ValueError("reference.waypoints: each is at least one step of dt after the last")
         if self.start.rate.peak > np.min(self.gyro.range.low):
             raise ValueError("start.rate: is past gyro.range, so the episode would end at once")
+        if self.start.velocity.peak and not self.flight:
+            raise ValueError("start.velocity: only a body in free flight has one; add a [flight] table")
+        if self.flight and self.vectors[0].direction.peaks[:2].any():
+            raise ValueError(
+                "vectors[0].direction: in flight the first sensor is the accelerometer, so give what it "
+                "reads at rest and level: [0, 0, 9.81], or [0, 0, -9.81] if z points down"
+            )
         return self
 
 
 def best_pair(directions: Array) -> tuple[float, int, int]:
-    """The sine of the angle between the two least parallel directions, and their indices."""
+    """The sine of the angle between the two least parallel directions, and their indices.
+
+    One direction is its own pair.
+    """
     units = directions / np.linalg.norm(directions, axis=1, keepdims=True)
     pairs = itertools.combinations(range(len(units)), 2)
-    return max((float(np.linalg.norm(np.cross(units[i], units[j]))), i, j) for i, j in pairs)
+    sines = [(float(np.linalg.norm(np.cross(units[i], units[j]))), i, j) for i, j in pairs]
+    return max(sines, default=(0.0, 0, 0))

@@ -7,6 +7,7 @@ import tomllib
 import warnings
 from functools import cache
 from pathlib import Path
+from types import UnionType
 from typing import Any, TypeAlias, get_args
 
 from pydantic import ValidationError
@@ -27,6 +28,8 @@ SCENARIOS = (
     "uncalibrated",
     "crazyflie",
     "rov",
+    "quadrotor",
+    "quadrotor-6axis",
 )
 """The names of the built-in scenarios."""
 MAX_FILE_BYTES = 1 << 20
@@ -171,6 +174,7 @@ def _keys_under(location: tuple[int | str, ...]) -> list[str]:
             section = get_args(section)[0]
         elif part in getattr(section, "model_fields", {}):
             section = section.model_fields[part].annotation
+            section = get_args(section)[0] if isinstance(section, UnionType) else section  # optional
         else:
             return []
     return [*getattr(section, "model_fields", {}), *([] if location else ["extends"])]

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.lib.recfunctions import require_fields
 
 from attitude_gym.jit import Array, sized_kernel
 from attitude_gym.observation import ObservationLayout, check_spaces_hold
@@ -13,6 +14,7 @@ from attitude_gym.physics.start import draw, next_keys, start
 from attitude_gym.physics.state import (
     BODY,
     EFFECTS,
+    FLIGHT,
     INFO,
     SENSOR,
     SENSOR_EFFECTS,
@@ -53,7 +55,7 @@ class Simulator:
         self.sensors = np.zeros((size, count), SENSOR)
         self._sensor_effects = np.zeros((size, count), SENSOR_EFFECTS)
         self._streams, self._queues = np.zeros(size, STREAMS), np.zeros((size, 1, 3))
-        self._actions = np.zeros((size, 3))
+        self._actions, self.flights = np.zeros((size, 3)), np.zeros(size, FLIGHT)
         self._observation_shape = (size, ObservationLayout(len(scenario.vectors)).size)
         self.slots = np.arange(size, dtype=np.uintp)  # unsigned, so kernels never count from the end
         self._crew = Crew(whole_number("threads", threads, 1, 256))
@@ -101,16 +103,18 @@ class Simulator:
                 tuple(Effects(self.effects, sensor_effects, self._queues, world.legs))
                 if world.has_effects
                 else None,
+                self.flights if world.flies else None,
             )
             for world in self._worlds
         }
         self._flat_actions = self._actions.ravel()
-        self._numbers = [
-            records.view(np.float64).reshape(len(records), -1) for records in self._records()[:4]
-        ]
+        drawn = *self._records()[:4], self.flights
+        self._numbers = [records.view(np.float64).reshape(len(records), -1) for records in drawn]
 
     def _records(self) -> tuple[Array, ...]:
-        return self.bodies, self.effects, self.sensors, self._sensor_effects, self._streams, self._queues
+        """The queues come last, since their length varies."""
+        own = self.bodies, self.effects, self.sensors, self._sensor_effects, self._streams
+        return *own, self.flights, self._queues
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy must make its own views of the records."""
@@ -147,7 +151,8 @@ class Simulator:
         if len(self._worlds) > 1 or world not in self._worlds:
             self._assign(slots, world)
         next_keys(self._streams, slots)
-        for numbers, ends in zip(self._numbers[: 3 + world.has_effects], world.bounds, strict=False):
+        used = 5 if self._first.flight else 3 + world.has_effects
+        for numbers, ends in zip(self._numbers[:used], world.bounds, strict=False):
             draw(numbers, *ends, self._streams, slots)
         steps = float(world.episode_steps(self.max_episode_steps))
         start(world.config, self.bodies, self.effects, self._streams, slots, steps)
@@ -209,7 +214,8 @@ class Simulator:
                 moved = members & (bodies["steps"] > 0)
                 disturbance[moved] = effects["outside_torque"][moved]
         biases, inertia = self.sensors["bias"].reshape(size, -1), bodies["inertia_matrix"].reshape(size, 9)
-        return np.hstack([bodies["rate"], disturbance, effects["momentum"], inertia, biases])
+        velocity = [self.flights["velocity"]] if self._first.flight else []
+        return np.hstack([bodies["rate"], disturbance, effects["momentum"], inertia, biases, *velocity])
 
     def save(self, ended: Array) -> EnvState:
         scenarios = [self.scenario] * len(self.slots)
@@ -230,8 +236,9 @@ class Simulator:
             worlds.setdefault(self._world_of(state.scenarios[slot]), np.zeros(size, bool))[names == name] = (
                 True
             )
+        self.flights[:] = 0  # a state of release 0.2 has none, and fewer fields in the other records
         for own, saved in zip(self._records(), records, strict=False):
-            own[:] = saved
+            own[:] = saved if saved.dtype == own.dtype else require_fields(saved, own.dtype)
         self._worlds, self._queues = worlds, np.array(queues, float, order="C")
         self._bind()
         self.repeat(np.ones(size, bool), report)

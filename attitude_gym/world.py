@@ -7,7 +7,7 @@ import numpy as np
 
 from attitude_gym.jit import Array, pack
 from attitude_gym.observation import full_scale
-from attitude_gym.physics.state import BODY, EFFECTS, SENSOR, SENSOR_EFFECTS, bounds, vehicle_values
+from attitude_gym.physics.state import BODY, EFFECTS, FLIGHT, SENSOR, SENSOR_EFFECTS, bounds, vehicle_values
 from attitude_gym.quantity import Quantity
 from attitude_gym.reward import reward_constants
 from attitude_gym.scenario import FLAT_EXCESS, Scenario, Section, Sensor
@@ -41,20 +41,23 @@ class World:
         body, actuator, reference = scenario.body, scenario.actuator, scenario.reference
         self.queue_length = round(actuator.delay.peak / scenario.dt) + 1
         switches = {
-            "slews": reference.kind == "slews",
+            "slews": reference.has_slews,
+            "leans": reference.kind == "leans",
             "changing_disturbance": _any_on(scenario.disturbance, "sine_amplitude", "gust"),
             "passive": _any_on(body, "drag", "quadratic_drag", "righting_force"),
-            "actuator_effects": _any_on(actuator, "lag", "delay", "momentum_limit")
+            "actuator_effects": _any_on(actuator, "lag", "delay", "deadband", "rate_limit", "momentum_limit")
             or np.min(actuator.effectiveness.low) < 1,
         }
-        self.vehicle_effects = any(switches.values())
-        sensor_effects = any(_any_on(sensor, *_SENSOR_EFFECTS) for sensor in scenario.sensors)
+        self.flies = scenario.flight is not None  # its equations come on top of those of every effect
+        self.vehicle_effects = self.flies or any(switches.values())
+        sensor_effects = self.flies or any(_any_on(sensor, *_SENSOR_EFFECTS) for sensor in scenario.sensors)
         self.has_effects = self.vehicle_effects or sensor_effects or len(self.legs) > 0
         self.config = pack(
             **switches,
             vehicle_effects=self.vehicle_effects,
             sensor_effects=sensor_effects,
             **reward_constants(scenario.reward),
+            up=np.sign(scenario.directions[0, 2]),
             dt=scenario.dt,
             substeps=scenario.substeps,
             substep=scenario.dt / scenario.substeps,
@@ -78,6 +81,7 @@ class World:
             bounds(EFFECTS, vehicle, "vehicle"),
             bounds(SENSOR, sensors, "sensor"),
             bounds(SENSOR_EFFECTS, sensors, "sensor"),
+            bounds(FLIGHT, vehicle, "vehicle"),
         )
 
     def episode_steps(self, limit: int | None) -> float:

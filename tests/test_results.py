@@ -8,6 +8,8 @@ from attitude_baselines.evaluation.grid import GRID_POLICIES
 from attitude_baselines.evaluation.results import read_results
 from attitude_gym import SCENARIOS, Scenario, load_scenario
 
+RIGS = [name for name in SCENARIOS if not load_scenario(name).flight]
+
 
 @pytest.fixture(scope="module")
 def published():
@@ -20,11 +22,9 @@ def row_of(results, policy, scenario):
 
 def test_every_policy_and_scenario_is_there(published):
     assert {(row["policy"], row["scenario"]) for row in published["rows"]} >= {
-        (p, s) for p in POLICIES for s in SCENARIOS
+        (p, s) for p in POLICIES for s in RIGS
     }
-    assert all(
-        Scenario.model_validate(published["scenarios"][name]) == load_scenario(name) for name in SCENARIOS
-    )
+    assert all(Scenario.model_validate(published["scenarios"][name]) == load_scenario(name) for name in RIGS)
 
 
 def test_policies_still_score_what_is_published(published):
@@ -60,7 +60,7 @@ def test_the_learned_stack_tracks_and_ppo_mekf_flies_every_scenario(published):
     )
     assert metric(published, "ppo-learned", "random", "steady_rms_deg") <= 1.15
     assert metric(published, "ppo-learned", "random", "estimation_rms_deg") <= 0.9
-    for name in SCENARIOS:
+    for name in RIGS:
         assert metric(published, "ppo-mekf", name) <= (1.05 if name == "random" else 1.5) * metric(
             published, "mekf", name
         )

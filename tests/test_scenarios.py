@@ -60,8 +60,8 @@ def test_a_windows_file_reads_like_a_clean_one(encoding):
         (HEAD + "[[vectors]]\ndirection = [0, 0, -2]\n[[vectors]]", "vectors: .* collinear"),
         (HEAD + "[[vectors]]\ndirection = 0\n[[vectors]]", r"vectors\[0\].direction: is zero"),
         (HEAD + "[vectors]\nnoise = 1", r"vectors: expected one \[\[vectors\]\]"),
-        (HEAD + "[[vectors]]", "vectors: 2 to 16"),
-        (HEAD + "[[vectors]]\ndirection = [1, 0, 0]\n" * 17, "vectors: 2 to 16"),
+        (HEAD + "vectors = []", "vectors: 1 to 16"),
+        (HEAD + "[[vectors]]\ndirection = [1, 0, 0]\n" * 17, "vectors: 1 to 16"),
         (HEAD + "[gyro]\nnoise = -0.1", "gyro.noise: must not be negative"),
         (HEAD + "[gyro]\nbias = [0, nan, 0]", "gyro.bias: must be finite"),
         (HEAD + "[gyro]\nnoise = true", "gyro.noise: expected a number"),
@@ -104,7 +104,7 @@ def test_an_unknown_name_lists_the_known_ones():
 def test_every_key_is_documented():
     page, scenario = (
         (ROOT / "docs/scenarios.md").read_text(encoding="utf-8"),
-        load_scenario("paper").model_dump(),
+        load_scenario("quadrotor").model_dump(),
     )
     sections = [value for value in scenario.values() if isinstance(value, dict)] + [scenario["vectors"][0]]
     assert [key for section in sections for key in section if f"`{key}`" not in page] == []

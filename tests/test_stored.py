@@ -34,7 +34,7 @@ def fingerprint(scenario):
 
 @pytest.mark.parametrize("scenario", SCENARIOS)
 def test_v0_episodes_are_unchanged(scenario):
-    expected = (stored("episodes.json") | stored("0.2/episodes.json"))[scenario]
+    expected = (stored("episodes.json") | stored("0.2/episodes.json") | stored("0.3/episodes.json"))[scenario]
     np.testing.assert_allclose(fingerprint(scenario), expected, atol=1e-5)
 
 

@@ -1,6 +1,6 @@
-"""From the commanded torque to the one that acts: delay, lag, loss of effectiveness, then the wheels."""
+"""From the commanded torque to the one that acts: delay, deadband, rate limit, lag, loss, then wheels."""
 
-from attitude_gym.algebra import Vec, clip, put, select, times, vec
+from attitude_gym.algebra import Vec, clamp, clip, put, select, times, vec
 from attitude_gym.jit import Array, Record, equation
 from attitude_gym.noise import decay
 
@@ -19,6 +19,14 @@ def delayed(queue: Array, command: Vec, step: int, delay: int) -> Vec:
     return vec(queue[(step - delay) % len(queue)])
 
 
+def slewed(limits: Record, last: Array, action: Vec, dt: float) -> Vec:
+    """What a `deadband` and then a `rate_limit` leave of an action. `last` holds the result of a step ago."""
+    for i in range(3):
+        wanted, most = select(abs(action[i]) < limits.deadband[i], 0.0, action[i]), dt * limits.rate_limit[i]
+        last[i] = select(most > 0.0, clamp(wanted, last[i] - most, last[i] + most), wanted)
+    return vec(last)
+
+
 def lagged(shares: Record, acting: Array, command: Vec) -> Vec:
     """The mean output over a step. `acting` holds the output at its start, and then at its end."""
     gap = vec(acting) - command
@@ -33,7 +41,8 @@ def wheel_torque(torque: Vec, momentum: Vec, momentum_limit: float, dt: float) -
 
 def delivered(effects: Record, torque_limit: Vec, time: float, dt: float) -> Vec:
     """The actuator's mean torque over the step that starts at `time`."""
-    torque = lagged(effects, effects.lagged_torque, times(torque_limit, vec(effects.late_action)))
+    action = slewed(effects, effects.slewed_action, vec(effects.late_action), dt)
+    torque = lagged(effects, effects.lagged_torque, times(torque_limit, action))
     torque = select(time >= effects.fault_time, times(vec(effects.effectiveness), torque), torque)
     from_wheels = wheel_torque(torque, vec(effects.momentum), effects.momentum_limit, dt)
     put(effects.momentum_rate, -from_wheels)

@@ -7,22 +7,23 @@ from attitude_gym.jit import Array, Record
 from attitude_gym.lanes.records import each
 from attitude_gym.physics.actuator import delivered
 from attitude_gym.physics.disturbance import changing_disturbance, passive_torque
+from attitude_gym.physics.flight import accelerate
 from attitude_gym.physics.plant import advance
 from attitude_gym.physics.reference import move_reference, next_sinusoid, slew
 from attitude_gym.rotations import put_quat, quat, turned
 
 
-def move(config: Record, body: Record, given: Array, effects: Record = None) -> None:
-    """Without `effects`, their code is left out."""
+def move(config: Record, body: Record, given: Array, effects: Record = None, flight: Record = None) -> None:
+    """Without `effects` or `flight`, their code is left out."""
     action, dt, time = vec(given), config.dt, body.steps * config.dt
     torque, disturbance = times(vec(body.torque_limit), action), vec(body.torque)
     if effects is not None:
         torque = delivered(effects, vec(body.torque_limit), time, dt)
         disturbance = disturbance + changing_disturbance(effects, time, dt)
     for _ in each(config.substeps * (1.0 - config.passive)):
-        _spin(body, effects, torque + disturbance, config.substep, passive=False)
+        _substep(config, body, effects, flight, torque + disturbance, passive=False)
     for _ in each(0 if effects is None else config.substeps * config.passive):
-        _spin(body, effects, torque + disturbance, config.substep, passive=True)
+        _substep(config, body, effects, flight, torque + disturbance, passive=True)
 
     change = action - vec(body.last_action)
     body.jitter = dot(change, change)
@@ -41,8 +42,9 @@ def move(config: Record, body: Record, given: Array, effects: Record = None) -> 
     move_reference(body, rate, acceleration, dt)
 
 
-def _spin(body: Record, effects: Record, held: Vec, h: float, passive: bool) -> None:
+def _substep(config: Record, body: Record, effects: Record, flight: Record, held: Vec, passive: bool) -> None:
     """One substep under a `held` torque and, if `passive`, drag and a righting moment."""
+    h = config.substep
     attitude, before, momentum, momentum_rate = quat(body.attitude), vec(body.rate), ZERO, ZERO
     if effects is not None:
         momentum, momentum_rate = vec(effects.momentum), vec(effects.momentum_rate)
@@ -63,3 +65,5 @@ def _spin(body: Record, effects: Record, held: Vec, h: float, passive: bool) -> 
         mostly(sane, rate, lambda v: select(norm(v) < math.inf, cap * unit(v), cap * axis(0)), rate),
     )
     put_quat(body.attitude, select(sane, turned(attitude, rotation), attitude))
+    if flight is not None:
+        accelerate(config, flight, attitude, quat(body.attitude), h)

@@ -1,6 +1,6 @@
 """What one env reports of its state: observation, info, reward and end. It runs in lanes."""
 
-from attitude_gym.algebra import clip, dot, norm, put, select, vec
+from attitude_gym.algebra import clip, dot, norm, put, select, unit, vec
 from attitude_gym.jit import Array, Record
 from attitude_gym.observation import (
     GYRO_AT,
@@ -10,9 +10,10 @@ from attitude_gym.observation import (
     target_at,
     vector_at,
 )
+from attitude_gym.physics.flight import GRAVITY, specific_force
 from attitude_gym.physics.sensors import degraded
 from attitude_gym.reward import reward
-from attitude_gym.rotations import angle, conjugate, put_quat, quat, to_body
+from attitude_gym.rotations import angle, conjugate, put_quat, quat, tilt, to_body
 
 
 def read_out(
@@ -25,14 +26,17 @@ def read_out(
     truncated: Array,
     info: Record,
     effects: Record = None,
+    flight: Record = None,
 ) -> None:
     """One row of a `Report`."""
-    judge(config, body, info, earned, terminated, truncated)
-    observe(body, sensors, observation, effects)
+    judge(config, body, sensors, info, earned, terminated, truncated)
+    observe(config, body, sensors, observation, effects, flight)
 
 
-def observe(body: Record, sensors: Record, observation: Array, effects: Record) -> None:
-    """Sensor 0 is the gyro."""
+def observe(
+    config: Record, body: Record, sensors: Record, observation: Array, effects: Record, flight: Record
+) -> None:
+    """Sensor 0 is the gyro. In flight, sensor 1 is an accelerometer, in the unit of its direction."""
     count = len(sensors.each) - 1
     attitude, desired = quat(body.attitude), quat(body.desired_attitude)
     for k, sensor in enumerate(sensors.each):
@@ -41,6 +45,9 @@ def observe(body: Record, sensors: Record, observation: Array, effects: Record) 
         else:
             true, at = to_body(attitude, vec(sensor.direction)), vector_at(k - 1)
             put(observation, to_body(desired, vec(sensor.direction)), target_at(count, k - 1))
+        if k == 1 and flight is not None:
+            felt = specific_force(config, flight, attitude, vec(flight.velocity))
+            true = abs(sensor.direction[2]) * (1 / GRAVITY) * felt
         error = vec(sensor.error)
         reading = true + error if effects is None else degraded(effects.each[k], true, error, holds=k == 0)
         put(observation, clip(reading, sensor.saturation), at)
@@ -50,10 +57,17 @@ def observe(body: Record, sensors: Record, observation: Array, effects: Record) 
 
 
 def judge(
-    config: Record, body: Record, info: Record, earned: Array, terminated: Array, truncated: Array
+    config: Record,
+    body: Record,
+    sensors: Record,
+    info: Record,
+    earned: Array,
+    terminated: Array,
+    truncated: Array,
 ) -> None:
     attitude, desired, rate = quat(body.attitude), quat(body.desired_attitude), vec(body.rate)
-    info.attitude_error = angle(attitude * conjugate(desired))
+    offset, has_heading = attitude * conjugate(desired), len(sensors.each) > 2
+    info.attitude_error = angle(offset) if has_heading else tilt(offset, unit(vec(sensors.each[1].direction)))
     info.rate_error = norm(rate - vec(body.desired_rate))
     put_quat(info.quaternion, attitude)
     put(info.angular_velocity, rate)

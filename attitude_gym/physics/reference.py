@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 
-from attitude_gym.algebra import Vec, larger, put, times, unit, vec
+from attitude_gym.algebra import Vec, axis, larger, norm, put, times, unit, vec
 from attitude_gym.jit import Array, Record, equation, rare
-from attitude_gym.noise import normal3
+from attitude_gym.noise import normal3, uniform
+from attitude_gym.physics.flight import GRAVITY
 from attitude_gym.physics.waypoints import on_path
-from attitude_gym.rotations import conjugate, put_quat, quat, swept, turned
+from attitude_gym.rotations import Quat, arc, conjugate, log, put_quat, quat, swept, to_inertial, turned
 
 
 @equation
@@ -41,13 +42,35 @@ def next_sinusoid(body: Record) -> tuple[Vec, Vec]:
 
 
 @equation
-def draw_slew_axis(effects: Record, time: float, stream: Array) -> None:
+def draw_slew(config: Record, body: Record, effects: Record, time: float, stream: Array) -> None:
     """A new one for each cycle of dwell and slew."""
     period = effects.dwell_time + effects.slew_time
     cycle = math.floor(time / period)
     if cycle >= effects.slews_begun:
         effects.slews_begun, effects.slew_start = cycle + 1, cycle * period + effects.dwell_time
-        put(effects.slew_axis, unit(normal3(stream)))
+        if config.leans:
+            _draw_lean(effects, quat(body.desired_attitude), period, stream)
+        else:
+            put(effects.slew_axis, unit(normal3(stream)))
+
+
+@rare
+def _draw_lean(effects: Record, target: Quat, period: float, stream: Array) -> None:
+    """Slew to the lean that takes an ideal multirotor to a new velocity in one period, and turn its heading.
+
+    The plan never hears of the real body, so the target does not depend on the actions.
+    """
+    speed, course = effects.speed * math.sqrt(uniform(stream)), 2.0 * math.pi * uniform(stream)
+    planned = vec(effects.planned_velocity)
+    wanted = 1.0 / period * (Vec(speed * math.cos(course), speed * math.sin(course), 0.0) - planned)
+    push = min(norm(wanted), GRAVITY * math.tan(effects.lean_angle)) * unit(wanted)
+    put(effects.planned_velocity, planned + period * push)
+    leaned = arc(to_inertial(target, axis(2)), push + GRAVITY * axis(2)) * target
+    turn = effects.turn_angle * (2.0 * uniform(stream) - 1.0)
+    rotation = log(conjugate(target) * turned(leaned, turn * axis(2)))
+    # A target that starts far from upright comes back over several slews, within the observation's bounds.
+    effects.slew_angle = min(norm(rotation), 2.0 * effects.lean_angle + effects.turn_angle)
+    put(effects.slew_axis, unit(rotation))
 
 
 def slew(effects: Record, time: float) -> tuple[Vec, Vec]:

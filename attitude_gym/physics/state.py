@@ -24,14 +24,17 @@ BODY = fields(
     inertia_matrix=(3, 3), inverse_inertia=(3, 3), torque_limit=3, torque=3,
 )  # fmt: skip
 EFFECTS = fields(
-    lagged_torque=3, momentum=3, momentum_rate=3, outside_torque=3,
-    late_action=3, lag_kept=3, lag_mean=3, effectiveness=3, fault_time=(), momentum_limit=(),
+    lagged_torque=3, momentum=3, momentum_rate=3, outside_torque=3, slewed_action=3,
+    late_action=3, deadband=3, rate_limit=3,
+    lag_kept=3, lag_mean=3, effectiveness=3, fault_time=(), momentum_limit=(),
     sine_amplitude=3, sine_frequency=3, sine_phase=3, gust=3, unit_gust=3,
     drag=3, quadratic_drag=3, righting_force=(), righting_offset=3,
     slew_angle=(), slew_time=(), slew_start=(), slew_axis=3, dwell_time=(), slews_begun=(),
     delay=(), lag=3, gust_time=(), initial_momentum=3, offset=3,
     frequency=3, phase=3, start_time=(), path_origin=4, target_given=(),
+    speed=(), lean_angle=(), turn_angle=(), planned_velocity=3,
 )  # fmt: skip
+FLIGHT = fields(velocity=3, rotor_drag=3, wind=3, thrust_limit=())
 SENSOR = fields(direction=3, error=3, saturation=(), bias=3, noise=3)
 SENSOR_EFFECTS = fields(
     held=3, sampled=(), lost=(), resolution=(), scale_error=3, misalignment=3,
@@ -111,4 +114,5 @@ def bounds(dtype: np.dtype[np.void], sources: Sequence[Mapping[str, Any]], group
 def vehicle_values(scenario: Scenario) -> dict[str, Any]:
     """The keys of every section but the sensors', in one table."""
     sections = scenario.body, scenario.actuator, scenario.disturbance, scenario.reference, scenario.start
-    return {key: value for section in sections for key, value in section} | {"range": scenario.gyro.range}
+    values = {key: value for section in (*sections, scenario.flight or ()) for key, value in section}
+    return values | {"range": scenario.gyro.range}

@@ -13,7 +13,7 @@ from attitude_gym.physics.actuator import delayed
 from attitude_gym.physics.disturbance import draw_gust
 from attitude_gym.physics.motion import move
 from attitude_gym.physics.readout import read_out
-from attitude_gym.physics.reference import draw_slew_axis, follow_waypoints
+from attitude_gym.physics.reference import draw_slew, follow_waypoints
 from attitude_gym.physics.sensors import draw_faults, draw_white_errors
 from attitude_gym.physics.state import Effects, State
 from attitude_gym.threads import claim, finish
@@ -43,7 +43,7 @@ def _before_moving(config: Record, state: State, effects: Effects, block: Array)
         if config.changing_disturbance:
             draw_gust(vehicle, steps * config.dt, config.dt, stream)
         if config.slews:
-            draw_slew_axis(vehicle, (steps + 1.0) * config.dt, stream)
+            draw_slew(config, state.bodies[slot], vehicle, (steps + 1.0) * config.dt, stream)
 
 
 @equation
@@ -63,6 +63,7 @@ def run(
     configs: Array,
     state_arrays: Arrays,
     effect_arrays: Arrays | None,
+    flights: Array | None,
     slots: Array,
     mode: int,
     report_arrays: Arrays,
@@ -71,7 +72,7 @@ def run(
 ) -> None:
     """Fill these slots' rows of the report. Threads with one `tally` share the slots.
 
-    With None for the effects, their code is not even compiled.
+    With None for the effects or the flights, their code is not even compiled.
     """
     state = State(*state_arrays)
     config, bodies, sensors = configs[0], state.bodies, state.sensors
@@ -84,7 +85,10 @@ def run(
             if effect_arrays is not None and config.vehicle_effects:
                 effects = Effects(*effect_arrays)
                 _before_moving(config, state, effects, block)
-                _move(block, (configs, bodies, state.actions, effects.vehicles))
+                if flights is None:
+                    _move(block, (configs, bodies, state.actions, effects.vehicles))
+                else:
+                    _move(block, (configs, bodies, state.actions, effects.vehicles, flights))
             else:
                 _move(block, (configs, bodies, state.actions))
         if mode != REPEAT:
@@ -95,7 +99,11 @@ def run(
             if effect_arrays is not None:
                 _before_sensing(config, state, Effects(*effect_arrays), block)
         if effect_arrays is not None and config.sensor_effects:
-            _read_out(block, (configs, bodies, sensors, *report_arrays, Effects(*effect_arrays).sensors))
+            faults = Effects(*effect_arrays).sensors
+            if flights is None:
+                _read_out(block, (configs, bodies, sensors, *report_arrays, faults))
+            else:
+                _read_out(block, (configs, bodies, sensors, *report_arrays, faults, flights))
         else:
             _read_out(block, (configs, bodies, sensors, *report_arrays))
         finish(tally, len(block))

@@ -70,6 +70,11 @@ class DataSheet:
     quadratic_drag: Array = field(default_factory=lambda: np.zeros(3))
     righting_force: float = 0.0
     righting_offset: Array = field(default_factory=lambda: np.zeros(3))
+    deadband: Array = field(default_factory=lambda: np.zeros(3))
+    rate_limit: Array = field(default_factory=lambda: np.zeros(3))
+    """Zero for none."""
+    rotor_drag: Array | None = None
+    """1/s, in free flight. None on a test rig, where the first vector sensor reads its direction."""
 
     @classmethod
     def of(cls, source: Any) -> "DataSheet":
@@ -97,10 +102,14 @@ class DataSheet:
             quadratic_drag=body.quadratic_drag.nominal,
             righting_force=float(body.righting_force.nominal),
             righting_offset=body.righting_offset.nominal,
+            deadband=actuator.deadband.nominal,
+            rate_limit=actuator.rate_limit.nominal,
+            rotor_drag=scenario.flight.rotor_drag.nominal if scenario.flight else None,
         )
 
     def with_ideal_actuator(self) -> "DataSheet":
-        return replace(self, delay=0.0, lag=np.zeros(3), effectiveness=np.ones(3))
+        none = np.zeros(3)
+        return replace(self, delay=0.0, lag=none, effectiveness=np.ones(3), deadband=none, rate_limit=none)
 
     @property
     def delay_steps(self) -> int:

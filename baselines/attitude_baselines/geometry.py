@@ -1,4 +1,4 @@
-"""Attitudes from the vectors in an observation."""
+"""Attitudes from the vectors in an observation. With one vector sensor, they show only the tilt."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ import numpy as np
 from attitude_gym.algebra import ZERO, Vec, cross, dot, row, unit, vec
 from attitude_gym.jit import Array, Record
 from attitude_gym.observation import desired_acceleration_at, desired_rate_at, target_at, vector_at
-from attitude_gym.rotations import Quat, conjugate, to_body, triad
+from attitude_gym.rotations import Quat, arc, conjugate, to_body, triad
 from attitude_gym.scenario import best_pair
 
 _LEAST_SINE = 0.01
@@ -15,8 +15,8 @@ _LEAST_SINE = 0.01
 
 def unit_rows(directions: Array) -> Array:
     directions = np.asarray(directions, float)
-    if directions.ndim != 2 or directions.shape[1] != 3 or len(directions) < 2:
-        raise ValueError(f"expected at least two directions of three numbers, got shape {directions.shape}")
+    if directions.ndim != 2 or directions.shape[1] != 3 or len(directions) < 1:
+        raise ValueError(f"expected one or more directions of three numbers, got shape {directions.shape}")
     lengths = np.linalg.norm(directions, axis=1, keepdims=True)
     if not np.all((lengths > 0) & np.isfinite(lengths)):
         raise ValueError("every direction must be finite and not zero")
@@ -28,6 +28,10 @@ def geometry_constants(directions: Array) -> dict[str, Any]:
     units = unit_rows(directions)
     picks = np.eye(len(units))[list(best_pair(units)[1:])]
     return {"directions": units, "lengths": np.linalg.norm(directions, axis=1), "picks": picks}
+
+
+def has_heading(constants: Record) -> bool:
+    return len(constants.directions) > 1
 
 
 def best_two(constants: Record, vectors: list[Vec]) -> list[Vec]:
@@ -47,17 +51,24 @@ def _best_at(constants: Record, observation: Array, start: int) -> list[Vec]:
 
 def shows_attitude(constants: Record, observation: Array) -> bool:
     """Whether the readings are neither zero nor collinear."""
-    normal = cross(*map(unit, _best_at(constants, observation, vector_at(0))))
+    first, second = map(unit, _best_at(constants, observation, vector_at(0)))
+    normal = cross(first, second) if has_heading(constants) else first
     return dot(normal, normal) > _LEAST_SINE * _LEAST_SINE
 
 
 def measured_attitude(constants: Record, observation: Array) -> Quat:
+    """A heading that nothing shows is taken as zero."""
+    if not has_heading(constants):
+        return arc(vec(observation, vector_at(0)), row(constants.directions, 0))
     return triad(*_best_at(constants, observation, vector_at(0)), *best_directions(constants))
 
 
-def target_attitude(constants: Record, observation: Array) -> Quat:
+def _from_target(constants: Record, attitude: Quat, observation: Array) -> Quat:
+    """R_dᵀ R. A target with no heading takes the nearest one, so that only its rate steers the heading."""
     start = target_at(len(constants.directions), 0)
-    return triad(*_best_at(constants, observation, start), *best_directions(constants))
+    if not has_heading(constants):
+        return arc(to_body(attitude, row(constants.directions, 0)), vec(observation, start))
+    return conjugate(triad(*_best_at(constants, observation, start), *best_directions(constants))) * attitude
 
 
 def pair_in(constants: Record, observation: Array, start: int, index: int) -> Vec:
@@ -70,6 +81,6 @@ def pair_in(constants: Record, observation: Array, start: int, index: int) -> Ve
 def tracking(constants: Record, attitude: Quat, observation: Array) -> tuple[Quat, Vec, Vec]:
     """R_dᵀ R, and Ω_d and Ω̇_d as seen from the body."""
     count = len(constants.directions)
-    error = conjugate(target_attitude(constants, observation)) * attitude
+    error = _from_target(constants, attitude, observation)
     rate = to_body(error, vec(observation, desired_rate_at(count)))
     return error, rate, to_body(error, vec(observation, desired_acceleration_at(count)))

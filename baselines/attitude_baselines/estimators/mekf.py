@@ -94,7 +94,9 @@ class MEKF(CompiledEstimator):
         noise[1:] *= max(gains.vector_noise, 0.01) ** 2
         bias[1:] *= gains.vector_bias**2
         drift = (gains.disturbance_walk + gains.inertia_walk * sheet.inertia_tolerance) * sheet.torque_limit
-        triad = 9 * np.max((noise + bias)[1:] / scales[1:] ** 2) / best_pair(sheet.directions)[0] ** 2
+        triad = (
+            9 * np.max((noise + bias)[1:] / scales[1:] ** 2) / (best_pair(sheet.directions)[0] or 1.0) ** 2
+        )
         constants = pack(
             **geometry,
             **vehicle_constants(sheet),

@@ -59,13 +59,19 @@ def compare(
     wirings = wirings_of(labelled, wiring)
     runs = {label: seed_runs(policy) for label, policy in labelled.items()}
     # Everything is loaded first, so that a wrong name costs no waiting.
-    entries = {
-        name: {
-            label: _entry(policy, sheet, wirings.get(label), runs[label])
-            for label, policy in labelled.items()
-        }
-        for name, sheet in sheets.items()
-    }
+    entries = {}
+    for name, sheet in sheets.items():
+        try:
+            entries[name] = {
+                label: _entry(policy, sheet, wirings.get(label), runs[label])
+                for label, policy in labelled.items()
+            }
+        except ValueError as error:
+            if len(sheet.vectors) > 1 or not set(SCENARIOS) <= set(sheets):
+                raise
+            # Whoever asks for every built-in scenario gets all that these policies can fly.
+            warnings.warn(f"{name} is left out: {error}", stacklevel=2)
+            del worlds[name]
     for world in worlds.values():
         warn_if_infeasible(world)
     flights = sum(len(runs[label]) + (policy != REFERENCE) for label, policy in labelled.items()) + 1

@@ -6,15 +6,16 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from scipy.spatial.transform import Rotation
 
-from attitude_baselines.evaluation.rollout import fly
+from attitude_baselines.evaluation.rollout import fly, scored_vertical
 from attitude_baselines.evaluation.truth import Privileged, bound
 from attitude_baselines.files import replacing
 from attitude_baselines.plotting import COLOURS, euler_deg, literal, panels
 from attitude_baselines.policy import Policy, checked_numbers, estimate_of
 from attitude_gym import AttitudeVectorEnv, Scenario
+from attitude_gym.algebra import Vec
 from attitude_gym.jit import Array
+from attitude_gym.rotations import conjugate, quat, tilt
 
 Flight = dict[str, Array]
 """Columns by their CSV heading."""
@@ -48,12 +49,9 @@ def record_flight(
     attitude, target, estimate, rate, target_rate, action, error = np.split(
         np.array(rows), [4, 8, 12, 15, 18, 21], axis=1
     )
-    limit, missed = env.simulator.bodies["torque_limit"][0], np.full(len(rows), np.nan)
-    if (known := np.linalg.norm(estimate, axis=1) > 0).any():
-        true, estimated = (
-            Rotation.from_quat(wxyz[known], scalar_first=True) for wxyz in (attitude, estimate)
-        )
-        missed[known] = (true.inv() * estimated).magnitude()
+    limit, vertical = env.simulator.bodies["torque_limit"][0], Vec(*scored_vertical(scenario))
+    missed = tilt(quat(estimate.T) * conjugate(quat(attitude.T)), vertical)
+    missed = np.where(np.linalg.norm(estimate, axis=1) > 0, missed, np.nan)  # type: ignore[assignment]
     groups = {
         "{}_deg": (_ANGLES, euler_deg(attitude)),
         "target_{}_deg": (_ANGLES, euler_deg(target)),

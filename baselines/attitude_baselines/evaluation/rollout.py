@@ -13,7 +13,7 @@ from attitude_gym import AttitudeVectorEnv, Scenario
 from attitude_gym.algebra import Vec, clip, dot, larger, put, select, times, vec
 from attitude_gym.jit import Array, Record, fields, pack
 from attitude_gym.lanes.loops import over_rows
-from attitude_gym.rotations import angle, conjugate, quat
+from attitude_gym.rotations import conjugate, quat, tilt
 from attitude_gym.simulator import Simulator, seed_bits
 
 SETTLED = math.radians(10)
@@ -68,6 +68,12 @@ def steady_start(scenario: Scenario) -> int:
     return step if step <= scenario.steps else scenario.steps // 2 + 1
 
 
+def scored_vertical(scenario: Scenario) -> Array:
+    """The axis about which errors do not count, since one vector sensor alone is blind to them; or zeros."""
+    first, *others = scenario.directions
+    return np.zeros(3) if others else np.asarray(first / np.linalg.norm(first))
+
+
 def _quaternions(estimates: Any, count: int) -> Array:
     if isinstance(estimates, np.ndarray) and estimates.dtype is ESTIMATE and estimates.shape == (count,):
         return np.ascontiguousarray(estimates).view(np.float64).reshape(count, -1)  # it comes first
@@ -85,7 +91,12 @@ def _score(
     count, steps = len(seeds), scenario.steps
     simulator = Simulator(scenario, count, None)
     policy, report, add = bound(entrant, simulator), simulator.new_report(), over_rows(_add)
-    windows = pack(steps=steps, steady_from=steady_start(scenario), late_from=steps // 2 + 1)
+    windows = pack(
+        steps=steps,
+        steady_from=steady_start(scenario),
+        late_from=steps // 2 + 1,
+        vertical=scored_vertical(scenario),
+    )
     simulator.seed(simulator.slots, np.array([seed_bits(seed) for seed in seeds], np.uint64))
     simulator.reset(simulator.slots, report)
     state, starts, unknown = None, np.ones(count, bool), np.ones((count, 4))
@@ -165,7 +176,7 @@ def _add(
     sums.ended = larger(sums.ended, terminated[0])
     # An episode that has terminated counts as 180° off, at its last rate error, from then on.
     now = sums.now = select(sums.ended > 0.0, math.pi, info.attitude_error)
-    missed = angle(conjugate(quat(info.quaternion)) * quat(estimate))
+    missed = tilt(quat(estimate) * conjugate(quat(info.quaternion)), vec(windows.vertical))
     missed = select(missed <= math.pi, larger(missed, math.pi * sums.ended), math.pi)  # as does a NaN
     sums.settling_steps = select(now > SETTLED, step + 1.0, sums.settling_steps)
 
