@@ -6,6 +6,7 @@ import re
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -86,3 +87,22 @@ def read_json(path: Path, kind: str, version: int, schema: type[BaseModel] | Non
         first = failure.errors()[0]
         raise ValueError(f"{path}: damaged, {'.'.join(map(str, first['loc']))}: {first['msg']}") from None
     return content
+
+
+@dataclass(frozen=True)
+class Format:
+    """A versioned JSON file that has a fixed `name` in its folder."""
+
+    name: str
+    kind: str
+    version: int
+    schema: type[BaseModel]
+
+    def read(self, folder: Path) -> dict[str, Any] | None:
+        path = folder / self.name
+        return read_json(path, self.kind, self.version, self.schema) if path.exists() else None
+
+    def write(self, folder: Path, content: dict[str, Any]) -> dict[str, Any]:
+        """Gives what it wrote. Content that was read from an older file keeps its version."""
+        write_json(folder / self.name, whole := header(self.kind, self.version) | content)
+        return whole

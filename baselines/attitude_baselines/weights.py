@@ -1,17 +1,20 @@
-"""Weights on disk: safetensors with a checksum, which open without pickle."""
+"""Learned parts on disk. Their weights are safetensors with a checksum, which open without pickle."""
 
 import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
 import safetensors.numpy
 from safetensors import SafetensorError
 
-from attitude_baselines.files import write_bytes
+from attitude_baselines.files import Format, without_header, write_bytes
 from attitude_gym.jit import Array
 
 Weights: TypeAlias = dict[str, Array]
+_Stored = TypeVar("_Stored")
 _CHECKSUM = "sha256"  # a tensor, so that weights and checksum are replaced in one atomic write
 
 
@@ -32,6 +35,26 @@ def read_weights(path: Path) -> Weights:
     if not np.array_equal(weights.pop(_CHECKSUM, np.zeros(0)), _checksum(weights)):
         raise ValueError(f"{path}: damaged, the weights do not match their checksum")
     return weights
+
+
+@dataclass(frozen=True)
+class Store(Generic[_Stored]):
+    """A learned part in a folder: a JSON file of its `spec`, and one of its `weights`."""
+
+    spec: Format
+    weights_file: str
+    stored: Callable[[Any, Weights], _Stored]
+
+    def write(self, folder: Path, stored: Any) -> None:
+        write_weights(folder / self.weights_file, stored.weights)
+        self.spec.write(folder, stored.spec.model_dump())
+
+    def read(self, folder: Path) -> _Stored:
+        for name in (self.spec.name, self.weights_file):
+            if not (folder / name).is_file():
+                raise ValueError(f"{folder}: holds no {self.spec.kind}, {name} is missing")
+        spec = self.spec.schema.model_validate(without_header(self.spec.read(folder) or {}))
+        return self.stored(spec, read_weights(folder / self.weights_file))
 
 
 def nested(part: str, weights: Weights) -> Weights:

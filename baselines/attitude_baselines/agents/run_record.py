@@ -5,10 +5,11 @@ from typing import Any
 
 from pydantic import BaseModel, Field
 
-from attitude_baselines.files import read_json
+from attitude_baselines.files import Format
 
 RUN_VERSION = 2
 RUN_FILE = "run.json"
+CHECKPOINT, REPLAY_BUFFER = "checkpoint.zip", "replay-buffer.pkl"
 
 
 class Validation(BaseModel, strict=True):
@@ -29,8 +30,11 @@ class _Run(BaseModel):
     finished: bool
 
 
+RUN_RECORD = Format(RUN_FILE, "run", RUN_VERSION, _Run)
+
+
 def read_run(folder: Path) -> dict[str, Any] | None:
-    return read_json(folder / RUN_FILE, "run", RUN_VERSION, _Run) if (folder / RUN_FILE).exists() else None
+    return RUN_RECORD.read(folder)
 
 
 def best_error(record: dict[str, Any]) -> float:

@@ -6,8 +6,8 @@ from typing import Any, Literal
 
 from pydantic import Field
 
-from attitude_baselines.files import header, read_json, without_header, write_json
-from attitude_baselines.weights import Weights, read_weights, write_weights
+from attitude_baselines.files import Format
+from attitude_baselines.weights import Store, Weights
 from attitude_gym import Scenario
 from attitude_gym.scenario import Section
 
@@ -60,14 +60,12 @@ class StoredAgent:
     """`0.weight`, `0.bias`, `1.weight`, …; those of a learned part start with `base.` or `estimator.`."""
 
 
+AGENT_STORE = Store(Format(SPEC_FILE, "agent", AGENT_VERSION, AgentSpec), WEIGHTS_FILE, StoredAgent)
+
+
 def write_agent(folder: Path, agent: StoredAgent) -> None:
-    write_weights(folder / WEIGHTS_FILE, agent.weights)
-    write_json(folder / SPEC_FILE, header("agent", AGENT_VERSION) | agent.spec.model_dump())
+    AGENT_STORE.write(folder, agent)
 
 
 def read_agent(folder: Path) -> StoredAgent:
-    for name in (SPEC_FILE, WEIGHTS_FILE):
-        if not (folder / name).is_file():
-            raise ValueError(f"{folder}: holds no agent, {name} is missing")
-    content = read_json(folder / SPEC_FILE, "agent", AGENT_VERSION, AgentSpec)
-    return StoredAgent(AgentSpec.model_validate(without_header(content)), read_weights(folder / WEIGHTS_FILE))
+    return AGENT_STORE.read(folder)

@@ -12,7 +12,7 @@ from typing import Any
 import tyro
 
 from attitude_baselines.agents.user_code import arose_in_users_code
-from attitude_baselines.cli import hardware, learning, scoring, showing, tuning
+from attitude_baselines.cli import console, hardware, learning, scoring, showing, tuning
 from attitude_baselines.evaluation.terminal import in_ascii
 from attitude_baselines.extras import MissingExtra
 from attitude_gym import __version__
@@ -57,6 +57,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if arguments == ["--version"]:
         print(f"attitude-gym {__version__}")
         return 0
+    line = console.COMMAND_LINE.set(arguments)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = partial(_warn_once, set())
@@ -76,4 +77,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt as interruption:
         print(f"attitude-gym: interrupted{interruption}", file=sys.stderr)
         return 130
+    finally:
+        console.COMMAND_LINE.reset(line)
     return 0

@@ -6,6 +6,7 @@ import shlex
 import sys
 import time
 from collections.abc import Sequence
+from contextvars import ContextVar
 from pathlib import Path
 from types import TracebackType
 from typing import Annotated
@@ -19,8 +20,17 @@ from attitude_baselines.agents.wiring import Wiring
 Json = Annotated[tyro.conf.FlagCreatePairsOff[bool], tyro.conf.arg(help="Print JSON in place of tables.")]
 Overwrite = Annotated[tyro.conf.FlagCreatePairsOff[bool], tyro.conf.arg(help="Replace files that exist.")]
 OwnWiring = Annotated[Wiring, tyro.conf.arg(name="")]
+COMMAND_LINE: ContextVar[Sequence[str]] = ContextVar("command line", default=())
 PICTURES = (".png", ".svg", ".pdf")
 _LINE_INTERVAL = 10.0  # s between lines of progress where there is no terminal
+
+
+def stated_flags() -> set[str]:
+    """The fields that the command line names. Once parsed, a stated default looks like no flag at all."""
+    flags = (
+        word[2:].partition("=")[0].replace("-", "_") for word in COMMAND_LINE.get() if word.startswith("--")
+    )
+    return {flag.removeprefix("no_") for flag in flags}
 
 
 def say(message: str) -> None:

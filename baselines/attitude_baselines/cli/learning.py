@@ -2,7 +2,6 @@
 
 import math
 import shlex
-from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Annotated
 
@@ -11,12 +10,21 @@ import tyro
 from attitude_baselines.agents.run_record import read_run
 from attitude_baselines.agents.store import read_agent
 from attitude_baselines.catalog import is_classical
-from attitude_baselines.cli.console import Json, Overwrite, ProgressBar, check_output, say, unused, where
+from attitude_baselines.cli.console import (
+    Json,
+    Overwrite,
+    ProgressBar,
+    check_output,
+    say,
+    stated_flags,
+    unused,
+    where,
+)
 from attitude_baselines.evaluation.diagnosis import warn_if_infeasible
 from attitude_baselines.extras import require
 from attitude_baselines.files import to_json, write_bytes
-from attitude_baselines.learning.estimator_run import EstimatorSettings, read_estimator_run
-from attitude_baselines.learning.run import saved_settings
+from attitude_baselines.learning.estimator_run import ESTIMATOR_RUNS, EstimatorSettings, read_estimator_run
+from attitude_baselines.learning.run import AGENT_RUNS
 from attitude_baselines.learning.settings import Settings
 from attitude_baselines.learning.verdict import agent_verdict, estimator_verdict
 from attitude_baselines.loading import locate
@@ -43,16 +51,18 @@ def train(
         scheduler: Train them on the Dask cluster at this address.
     """
     folder = out or Path("runs") / (settings.algo + ("-residual" if settings.base else ""))
-    if resume:
-        if (earlier := read_run(folder)) is None:
-            raise FileNotFoundError(f"{folder} holds no run to resume")
-        given = {key: value for key, value in asdict(settings).items() if value != getattr(Settings(), key)}
-        settings = replace(saved_settings(earlier), **given)
-        seeds = seeds or earlier["seeds"] or None
     for name, count in {"seeds": seeds, "workers": workers}.items():
         whole_number(name, 1 if count is None else count, 1, 10_000)
-    settings = settings.completed()
-    blueprint = settings.blueprint()
+    if resume:
+        settings = AGENT_RUNS.resumed(folder, settings, stated_flags())
+        held = AGENT_RUNS.without_files(folder, settings).completed()
+        blueprint = AGENT_RUNS.begun(folder) or held.blueprint()
+        seeds = seeds or (read_run(folder) or {})["seeds"]
+        if scheduler and not seeds:
+            raise ValueError(f"{folder} was begun without --seeds, so it cannot go on with --scheduler")
+    else:
+        held = settings = settings.completed()
+        blueprint = settings.blueprint()
     require("train")
     warn_if_infeasible(blueprint.spec.trained_on)
     try:
@@ -79,10 +89,11 @@ def train(
 
                 record = train_one(settings, blueprint, folder, resume, progress)
     except KeyboardInterrupt:
-        raise KeyboardInterrupt(f"; go on with: attitude-gym train --out {folder} --resume") from None
+        advice = _how_to_resume("train", folder, workers=workers, scheduler=scheduler)
+        raise KeyboardInterrupt(advice if read_run(folder) else "") from None
     if json:
         print(to_json(record), end="")
-    for line in agent_verdict(folder, settings):
+    for line in agent_verdict(folder, held):
         (say if json else print)(line)
     say(
         "next: attitude-gym compare nn-filter mekf "
@@ -102,29 +113,38 @@ def train_estimator(
         out: The folder, which must be new or empty.
         resume: Go on from the last checkpoint. Give the same settings, or only --out to reuse them.
     """
-    if resume:
-        if (earlier := read_estimator_run(out)) is None:
-            raise FileNotFoundError(f"{out} holds no run to resume")
-        if settings == EstimatorSettings():
-            settings = EstimatorSettings(**earlier["settings"])
+    settings = ESTIMATOR_RUNS.resumed(out, settings, stated_flags()) if resume else settings
+    held = ESTIMATOR_RUNS.without_files(out, settings) if resume else settings
     require("train")
     from attitude_baselines.learning import estimator_training
 
-    warn_if_infeasible(load_scenario(settings.scenario))
+    warn_if_infeasible(load_scenario(held.scenario))
     try:
         with ProgressBar("training") as bar:
             record = estimator_training.train_estimator(
                 settings, out, resume, lambda done, how: bar.show(done, f", {how}")
             )
     except KeyboardInterrupt:
-        raise KeyboardInterrupt(f"; go on with: attitude-gym train-estimator --out {out} --resume") from None
+        raise KeyboardInterrupt(
+            _how_to_resume("train-estimator", out) if read_estimator_run(out) else ""
+        ) from None
     if json:
         print(to_json(record), end="")
-    (say if json else print)(estimator_verdict(out, settings))
+    (say if json else print)(estimator_verdict(out, held))
     say(
         "next: attitude-gym compare mekf "
         f"{shlex.quote(f'{out}+computed-torque')}{where(settings.scenario, settings.told)}"
     )
+
+
+def _how_to_resume(command: str, folder: Path, **more: object) -> str:
+    def line(out: Path) -> str:
+        flags = (f"--{flag}={value}" for flag, value in more.items() if value)
+        return shlex.join(["attitude-gym", command, "--out", str(out), "--resume", *flags])
+
+    if folder.is_absolute() or str(folder).startswith("-") or str(folder) == "None":  # these would be misread
+        return f"; go on with: {line(folder.absolute())}"
+    return f". From any folder: {line(folder.absolute())}\nor from this one, go on with: {line(folder)}"
 
 
 def export(agent: str, /, out: Path | None = None, overwrite: Overwrite = False) -> None:

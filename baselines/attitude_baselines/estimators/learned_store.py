@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from attitude_baselines.estimators.learned_network import LearnedShape
-from attitude_baselines.files import header, read_json, without_header, write_json
-from attitude_baselines.weights import Weights, read_weights, write_weights
+from attitude_baselines.files import Format
+from attitude_baselines.weights import Store, Weights
 from attitude_gym import Scenario
 from attitude_gym.scenario import Section
 
@@ -25,16 +25,14 @@ class StoredEstimator:
     weights: Weights
 
 
+ESTIMATOR_STORE = Store(
+    Format(SPEC_FILE, "estimator", ESTIMATOR_VERSION, LearnedSpec), WEIGHTS_FILE, StoredEstimator
+)
+
+
 def write_estimator(folder: Path, stored: StoredEstimator) -> None:
-    write_weights(folder / WEIGHTS_FILE, stored.weights)
-    write_json(folder / SPEC_FILE, header("estimator", ESTIMATOR_VERSION) | stored.spec.model_dump())
+    ESTIMATOR_STORE.write(folder, stored)
 
 
 def read_estimator(folder: Path) -> StoredEstimator:
-    for name in (SPEC_FILE, WEIGHTS_FILE):
-        if not (folder / name).is_file():
-            raise ValueError(f"{folder}: holds no estimator, {name} is missing")
-    content = read_json(folder / SPEC_FILE, "estimator", ESTIMATOR_VERSION, LearnedSpec)
-    return StoredEstimator(
-        LearnedSpec.model_validate(without_header(content)), read_weights(folder / WEIGHTS_FILE)
-    )
+    return ESTIMATOR_STORE.read(folder)

@@ -1,14 +1,19 @@
 """What decides the training of a learned estimator, and its record, `training.json`."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from pydantic import BaseModel
 
-from attitude_baselines.files import header, read_json, write_json
-from attitude_baselines.learning.run import check_empty, check_unchanged, versions
-from attitude_gym import Scenario
+from attitude_baselines.catalog import estimator_design
+from attitude_baselines.datasheet import told_sheet
+from attitude_baselines.estimators.learned_inputs import signal_sizes
+from attitude_baselines.estimators.learned_network import LearnedShape
+from attitude_baselines.estimators.learned_store import ESTIMATOR_STORE, LearnedSpec, StoredEstimator
+from attitude_baselines.files import Format
+from attitude_baselines.learning.run import Runs
+from attitude_gym import Scenario, load_scenario
 from attitude_gym.simulator import MAX_ENVS, whole_number
 
 RECORD_FILE = "training.json"
@@ -36,6 +41,18 @@ class EstimatorSettings:
         whole_number("updates", self.updates, 1)
         whole_number("episodes", self.episodes, 1, MAX_ENVS)
 
+    def blueprint(self, scenario: Scenario) -> StoredEstimator:
+        """The estimator before training."""
+        sheet = told_sheet(self.told, scenario)
+        shape, weights = LearnedShape(), signal_sizes(sheet)
+        if self.start:
+            start = estimator_design(self.start)
+            if not start.weights:
+                raise ValueError("--start takes `learned` or an estimator's folder")
+            start.build(sheet)
+            shape, weights = LearnedShape(**start.gains), start.weights
+        return StoredEstimator(LearnedSpec(shape=shape, trained_on=scenario), weights)
+
 
 class _Record(BaseModel):
     settings: EstimatorSettings
@@ -43,24 +60,27 @@ class _Record(BaseModel):
     finished: bool
 
 
+ESTIMATOR_RUNS = Runs(
+    Format(RECORD_FILE, "estimator run", 1, _Record),
+    lambda record: EstimatorSettings(**record["settings"]),
+    ESTIMATOR_STORE,
+)
+
+
 def read_estimator_run(folder: Path) -> dict[str, Any] | None:
-    path = folder / RECORD_FILE
-    return read_json(path, "estimator run", 1, _Record) if path.exists() else None
+    return ESTIMATOR_RUNS.record.read(folder)
 
 
 def open_estimator_run(
-    folder: Path, settings: EstimatorSettings, scenario: Scenario, resume: bool
+    folder: Path,
+    settings: EstimatorSettings,
+    scenario: Scenario,
+    resume: bool,
+    start: StoredEstimator | None = None,
 ) -> dict[str, Any]:
-    record = read_estimator_run(folder)
-    if resume and record:
-        then = record["settings"] | {"scenario": Scenario.model_validate(record["scenario"])}
-        check_unchanged(folder, then, asdict(settings) | {"scenario": scenario})
-        return record
-    check_empty(folder, resumable=record is not None)
-    record = header("estimator run", 1) | {
-        "settings": asdict(settings),
-        "scenario": scenario.model_dump(mode="json"),
-    }
-    record |= {"versions": versions(), "finished": False}
-    write_json(folder / RECORD_FILE, record)
-    return record
+    told = (
+        load_scenario(settings.told)
+        if settings.told and not (resume and read_estimator_run(folder))
+        else None
+    )
+    return ESTIMATOR_RUNS.open(folder, settings, start or settings.blueprint(scenario), told, resume)

@@ -8,15 +8,17 @@ from typing import Any
 import numpy as np
 import torch
 
-from attitude_baselines.catalog import estimator_design
 from attitude_baselines.datasheet import told_sheet
-from attitude_baselines.estimators.learned_inputs import signal_sizes
-from attitude_baselines.estimators.learned_network import LearnedShape
-from attitude_baselines.estimators.learned_store import LearnedSpec, StoredEstimator, write_estimator
-from attitude_baselines.files import replacing, write_json
+from attitude_baselines.estimators.learned_store import StoredEstimator, write_estimator
+from attitude_baselines.files import replacing
 from attitude_baselines.learning.estimator_data import flight_steps, record_flights
 from attitude_baselines.learning.estimator_fit import Batch, Optimiser, WholeEpisodes
-from attitude_baselines.learning.estimator_run import RECORD_FILE, EstimatorSettings, open_estimator_run
+from attitude_baselines.learning.estimator_run import (
+    ESTIMATOR_RUNS,
+    EstimatorSettings,
+    open_estimator_run,
+    read_estimator_run,
+)
 from attitude_baselines.learning.run import locked
 from attitude_baselines.seeds import training_seeds
 from attitude_gym import load_scenario
@@ -42,17 +44,13 @@ def train_estimator(
     settings: EstimatorSettings, folder: Path, resume: bool, progress: Callable[[float, str], None]
 ) -> dict[str, Any]:
     """Returns the run's record. `progress` is told the share that is done, and a word on how it is going."""
-    scenario = load_scenario(settings.scenario)
-    sheet = told_sheet(settings.told, scenario)
-    shape, weights = LearnedShape(), signal_sizes(sheet)
-    if settings.start:
-        start = estimator_design(settings.start)
-        if not start.weights:
-            raise ValueError("--start takes `learned` or an estimator's folder")
-        start.build(sheet)
-        shape, weights = LearnedShape(**start.gains), start.weights
+    goes_on = resume and read_estimator_run(folder)
+    held = ESTIMATOR_RUNS.without_files(folder, settings) if goes_on else settings
+    scenario = load_scenario(held.scenario)
+    sheet = told_sheet(held.told, scenario)
+    start = (goes_on and ESTIMATOR_RUNS.begun(folder)) or held.blueprint(scenario)
     with locked(folder):
-        record = open_estimator_run(folder, settings, scenario, resume)
+        record = open_estimator_run(folder, settings, scenario, resume, start)
         if record["finished"]:
             return record
         torch.set_num_threads(1)
@@ -65,7 +63,7 @@ def train_estimator(
         )
         fast_batch = max(round(_BATCH / sheet.slowness), 2)
 
-        net, generator = WholeEpisodes(sheet, shape, weights), np.random.default_rng(0)
+        net, generator = WholeEpisodes(sheet, start.spec.shape, start.weights), np.random.default_rng(0)
         (
             net.slow_loss(_batch(flights.blocks, generator, 1)),
             net.fast_loss(_batch(flights.steps, generator, 1)),
@@ -94,9 +92,8 @@ def train_estimator(
                 saved = time.monotonic()
                 _save(folder, net, [slow, fast], update, time.process_time() - began)
 
-        write_estimator(folder, StoredEstimator(LearnedSpec(shape=shape, trained_on=scenario), net.weights()))
-        record |= {"updates": update, "seconds": round(time.process_time() - began, 1), "finished": True}
-        write_json(folder / RECORD_FILE, record)
+        write_estimator(folder, StoredEstimator(start.spec, net.weights()))
+        ESTIMATOR_RUNS.finish(folder, record, updates=update, seconds=round(time.process_time() - began, 1))
         (folder / CHECKPOINT).unlink(missing_ok=True)
     return record
 

@@ -3,34 +3,28 @@
 import multiprocessing
 import os
 import sys
-import tempfile
 import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, ProcessPoolExecutor, wait
-from contextlib import contextmanager
+from collections.abc import Callable, Generator, Mapping
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, ProcessPoolExecutor, wait
+from contextlib import closing, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from attitude_baselines.agents.run_record import RUN_FILE, best_error, read_run, seed_folders
+from attitude_baselines.agents.run_record import best_error, read_run, seed_folders
 from attitude_baselines.agents.store import StoredAgent, read_agent, write_agent
-from attitude_baselines.extras import require
-from attitude_baselines.files import write_bytes
-from attitude_baselines.learning.run import as_begun, locked, open_run, write_run
+from attitude_baselines.learning.cluster import Job, connected, train_on
+from attitude_baselines.learning.run import AGENT_RUNS, as_begun, locked, open_run
 from attitude_baselines.learning.settings import Settings
 from attitude_gym.threads import usable_cores
 
 _MOST_WORKERS = 61 if sys.platform == "win32" else 10_000  # the process pool's limit there
 
 
-def _train_seed(settings: Settings, blueprint: StoredAgent, folder: Path | None) -> dict[str, bytes]:
-    """Train in `folder` or, on a worker with no shared disk, return the run's files."""
+def _train_seed(settings: Settings, blueprint: StoredAgent, folder: Path) -> None:
     from attitude_baselines.learning.training import train
 
-    with tempfile.TemporaryDirectory() as scratch:
-        train(settings, blueprint, folder or Path(scratch), resume=True)
-        files = (path for path in Path(scratch).rglob("*") if path.is_file())
-        return {path.relative_to(scratch).as_posix(): path.read_bytes() for path in files}
+    train(settings, blueprint, folder, resume=True)
 
 
 def _end_with_parent() -> None:
@@ -44,23 +38,28 @@ def _end_with_parent() -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-@contextmanager
-def _executor(scheduler: str | None, workers: int) -> Iterator[Executor]:
-    if scheduler is not None:
-        require("cluster")
-        from distributed import Client
-
-        with Client(scheduler, timeout=10, set_as_default=False) as client:
-            yield client.get_executor(pure=False)
-        return
+def _train_here(workers: int, jobs: Mapping[int, Job]) -> Generator[dict[int, BaseException], None, None]:
+    """Each second or so, it yields the seeds that have newly failed."""
     others = set(multiprocessing.active_children())
     with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _end_with_parent) as pool:
         try:
-            yield pool
+            running = {pool.submit(_train_seed, *job): seed for seed, job in jobs.items()}
+            while running:
+                done = wait(running, timeout=1, return_when=FIRST_COMPLETED).done
+                errors = {running.pop(future): future.exception() for future in done}
+                yield {seed: error for seed, error in errors.items() if error}
         except BaseException:
             for process in set(multiprocessing.active_children()) - others:
                 process.terminate()
             raise
+
+
+def _cause(error: BaseException) -> str:
+    return (
+        "a worker process was lost"
+        if isinstance(error, BrokenExecutor)
+        else f"{type(error).__name__}: {error}"
+    )
 
 
 def train_seeds(
@@ -76,44 +75,30 @@ def train_seeds(
 ) -> dict[str, Any]:
     """Train seeds from `settings.seed` up, each into `folder/seed-K`, and put the best agent in `folder`.
 
-    A seed that has finished is never trained again. Dask restarts one whose worker is lost.
+    A seed that has finished is never trained again, and any other goes on from its last checkpoint.
     """
     failures = []
     workers = min(workers or usable_cores(), seeds, _MOST_WORKERS)
-    with _executor(scheduler, workers) as executor, locked(folder):
+    with nullcontext() if scheduler is None else connected(scheduler) as client, locked(folder):
         record = open_run(folder, settings, blueprint, resume, seeds)
         homes, blueprint = seed_folders(folder, record), as_begun(folder, blueprint)
-        running = {
-            executor.submit(
-                _train_seed, replace(settings, seed=seed), blueprint, None if scheduler else home
-            ): seed
+        jobs = {
+            seed: (replace(settings, seed=seed), blueprint, home)
             for seed, home in homes.items()
             if not (read_run(home) or {}).get("finished")
         }
-        while running:
-            for future in wait(running, timeout=1, return_when=FIRST_COMPLETED).done:
-                seed = running.pop(future)
-                try:
-                    files = future.result()
-                except BrokenExecutor:
-                    failures.append(f"seed {seed}: a worker process was lost")
-                except Exception as error:  # the other seeds are still worth finishing
-                    failures.append(f"seed {seed}: {type(error).__name__}: {error}")
-                else:
-                    for name in sorted(
-                        files, key=lambda name: name == RUN_FILE
-                    ):  # the record says "finished"
-                        write_bytes(homes[seed] / name, files[name])
-            if progress:
-                begun = [run for run in map(read_run, homes.values()) if run and run["curve"]]
-                done = sum(min(run["curve"][-1]["steps"] / settings.steps, 1) for run in begun)
-                progress(done / seeds, min(map(best_error, begun), default=float("inf")))
+        with closing(train_on(client, jobs) if client else _train_here(workers, jobs)) as rounds:
+            for failed in rounds:  # the other seeds are still worth finishing
+                failures += [f"seed {seed}: {_cause(error)}" for seed, error in failed.items()]
+                if progress:
+                    begun = [run for run in map(read_run, homes.values()) if run and run["curve"]]
+                    done = sum(min(run["curve"][-1]["steps"] / settings.steps, 1) for run in begun)
+                    progress(done / seeds, min(map(best_error, begun), default=float("inf")))
         if failures:
             raise ChildProcessError("; ".join(failures) + ". Finished seeds are kept: go on with --resume")
 
         runs = {seed: run for seed, home in homes.items() if (run := read_run(home))}
         best = min(runs, key=lambda seed: best_error(runs[seed]))
         write_agent(folder, read_agent(homes[best]))
-        record |= {"best_seed": best, "curve": runs[best]["curve"], "finished": True}
-        write_run(folder, record)
+        AGENT_RUNS.finish(folder, record, best_seed=best, curve=runs[best]["curve"])
         return record

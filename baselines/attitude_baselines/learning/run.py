@@ -1,30 +1,41 @@
-"""Opening a run folder: one process at a time, and only for the run that it holds."""
+"""The run folder of an agent or an estimator: one process at a time, and only for the run that it holds."""
 
 import json
 import platform
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import asdict
+import shutil
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, replace
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 from filelock import FileLock, Timeout
 from pydantic import TypeAdapter, ValidationError
 
-from attitude_baselines.agents.run_record import RUN_FILE, RUN_VERSION, read_run
-from attitude_baselines.agents.store import SPEC_FILE, StoredAgent, read_agent
-from attitude_baselines.files import header, write_json
+from attitude_baselines.agents.run_record import RUN_FILE, RUN_RECORD
+from attitude_baselines.agents.run_record import read_run as read_run  # a released import path
+from attitude_baselines.agents.store import AGENT_STORE, StoredAgent
+from attitude_baselines.files import Format
 from attitude_baselines.learning.settings import VERSION_1, Settings
-from attitude_gym import Scenario
+from attitude_baselines.weights import Store
+from attitude_gym import Scenario, load_scenario
+
+_Settings = TypeVar("_Settings")
+_Stored = TypeVar("_Stored")
 
 LOCK_FILE = ".lock"
+BEGUN = "begun"
+"""The folder in which an unfinished run keeps what it began from, so that it needs no other file."""
 _PACKAGES = ("attitude-gym", "gymnasium", "stable-baselines3", "torch", "numpy", "numba")
 
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """The system holds the lock for the process, so a kill frees it."""
+    """The system holds the lock for the process, so a kill frees it.
+
+    The file stays. If it were deleted, one process could lock the old file and another a new one.
+    """
     folder.mkdir(parents=True, exist_ok=True)
     lock = FileLock(folder / LOCK_FILE, timeout=0)
     try:
@@ -34,8 +45,6 @@ def locked(folder: Path) -> Iterator[None]:
     try:
         yield
     finally:
-        with suppress(OSError):  # Windows refuses while it is open, and filelock removes it there
-            (folder / LOCK_FILE).unlink()
         lock.release()
 
 
@@ -43,10 +52,13 @@ def versions() -> dict[str, str]:
     return {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES}
 
 
+def contents(folder: Path) -> Iterator[Path]:
+    """All that is in it, but for the lock and for writes that never ended."""
+    return (path for path in folder.rglob("*") if not path.name.startswith((".partial-", LOCK_FILE)))
+
+
 def check_empty(folder: Path, resumable: bool) -> None:
-    if folder.exists() and any(
-        not path.name.startswith((".partial-", LOCK_FILE)) for path in folder.iterdir()
-    ):
+    if any(contents(folder)):
         advice = "go on with --resume, or choose another --out" if resumable else "choose another --out"
         raise FileExistsError(f"{folder} is not empty; {advice}")
 
@@ -56,8 +68,66 @@ def check_unchanged(folder: Path, then: dict[str, Any], now: dict[str, Any]) -> 
         raise ValueError(f"{folder}: cannot resume, the run was started with another {', '.join(changed)}")
 
 
-def write_run(folder: Path, record: dict[str, Any]) -> None:
-    write_json(folder / RUN_FILE, record)
+@dataclass(frozen=True)
+class Runs(Generic[_Settings, _Stored]):
+    """One kind of run: its record, the settings in that, and the store of what it trains."""
+
+    record: Format
+    saved_settings: Callable[[dict[str, Any]], _Settings]
+    store: Store[_Stored]
+
+    def open(
+        self, folder: Path, settings: Any, start: Any, told: Scenario | None, resume: bool, **fixed: Any
+    ) -> dict[str, Any]:
+        """The record of a new run in an empty folder or, with `resume`, of the same run begun earlier."""
+        scenario, record = start.spec.trained_on, self.record.read(folder) if resume else None
+        if record:
+            check_unchanged(folder, asdict(self.saved_settings(record)), asdict(settings))  # type: ignore[call-overload]
+            then = record | {"scenario": Scenario.model_validate(record["scenario"])}
+            check_unchanged(folder, then, fixed | {"scenario": scenario})
+            return record
+        check_empty(folder, resumable=(folder / self.record.name).exists())
+        wanted = {"settings": asdict(settings), **fixed, "scenario": scenario.model_dump(mode="json")}
+        wanted |= {"told": told.model_dump(mode="json")} if told else {}
+        curve: dict[str, Any] = {"curve": []} if "curve" in self.record.schema.model_fields else {}
+        record = self.record.write(
+            folder, json.loads(json.dumps(wanted)) | {"versions": versions(), **curve, "finished": False}
+        )
+        self.store.write(folder / BEGUN, start)
+        return record
+
+    def finish(self, folder: Path, record: dict[str, Any], **more: Any) -> None:
+        record |= more | {"finished": True}
+        self.record.write(folder, record)
+        shutil.rmtree(folder / BEGUN, ignore_errors=True)
+
+    def begun(self, folder: Path) -> _Stored | None:
+        """What the run began from. One of an earlier release shows it in what it has stored since."""
+        homes = folder / BEGUN, folder, *sorted(folder.glob("seed-*"))
+        return next((self.store.read(home) for home in homes if (home / self.store.spec.name).exists()), None)
+
+    def resumed(self, folder: Path, settings: Any, stated: Collection[str] = ()) -> _Settings:
+        """The run's own settings. Of `settings`, those that are `stated` or not the default must agree."""
+        if (record := self.record.read(folder)) is None:
+            raise FileNotFoundError(f"{folder} holds no run to resume")
+        saved, default = self.saved_settings(record), type(settings)()
+        then = asdict(saved)  # type: ignore[call-overload]
+        now = {
+            key: value
+            for key, value in asdict(settings).items()
+            if key in stated or value != getattr(default, key)
+        }
+        for key in now.keys() & {"scenario", "told"}:  # what counts is the content, wherever the file is now
+            if now[key] and then[key] and (now[key] != then[key] or Path(now[key]).is_file()):
+                then[key], now[key] = load_scenario(record.get(key) or then[key]), load_scenario(now[key])
+        check_unchanged(folder, then, now)
+        return saved
+
+    def without_files(self, folder: Path, settings: Any) -> _Settings:
+        """The settings with the scenarios that the run holds in place of their files' names."""
+        record = self.record.read(folder) or {}
+        told = record.get("told") or getattr(getattr(self.begun(folder), "spec", None), "told", None)
+        return replace(settings, scenario=record["scenario"], told=told or settings.told)  # type: ignore[no-any-return]
 
 
 def saved_settings(record: dict[str, Any]) -> Settings:
@@ -68,36 +138,20 @@ def saved_settings(record: dict[str, Any]) -> Settings:
         raise ValueError(f"{RUN_FILE}: damaged, settings.{first['loc'][0]}: {first['msg']}") from None
 
 
+AGENT_RUNS = Runs(RUN_RECORD, saved_settings, AGENT_STORE)
+
+
+def write_run(folder: Path, record: dict[str, Any]) -> None:
+    RUN_RECORD.write(folder, record)
+
+
 def as_begun(folder: Path, blueprint: StoredAgent) -> StoredAgent:
     """A resumed run keeps the estimator, base and gains that it began with, whatever the defaults are now."""
-    home = next(
-        (
-            path.parent
-            for path in (folder / SPEC_FILE, *sorted(folder.glob(f"seed-*/{SPEC_FILE}")))
-            if path.exists()
-        ),
-        None,
-    )
-    return read_agent(home) if home else blueprint
+    return AGENT_RUNS.begun(folder) or blueprint
 
 
 def open_run(
     folder: Path, settings: Settings, blueprint: StoredAgent, resume: bool, seeds: int = 0
 ) -> dict[str, Any]:
-    """The record of a new run in an empty folder or, with `resume`, of the same run begun earlier.
-
-    `seeds` counts the folders `seed-K` that it holds; a run that trains in place has none.
-    """
-    scenario = blueprint.spec.trained_on
-    if resume and (record := read_run(folder)):
-        check_unchanged(folder, asdict(saved_settings(record)), asdict(settings))
-        then = {"seeds": record["seeds"], "scenario": Scenario.model_validate(record["scenario"])}
-        check_unchanged(folder, then, {"seeds": seeds, "scenario": scenario})
-        return record
-    check_empty(folder, resumable=(folder / RUN_FILE).exists())
-    wanted: dict[str, Any] = json.loads(
-        json.dumps({"settings": asdict(settings), "seeds": seeds, "scenario": scenario.model_dump()})
-    )
-    record = header("run", RUN_VERSION) | wanted | {"versions": versions(), "curve": [], "finished": False}
-    write_run(folder, record)
-    return record
+    """`seeds` counts the folders `seed-K` that it holds; a run that trains in place has none."""
+    return AGENT_RUNS.open(folder, settings, blueprint, blueprint.spec.told, resume, seeds=seeds)

@@ -14,11 +14,10 @@ from attitude_baselines.agents.store import (
     EstimatorSpec,
     ResidualSpec,
     StoredAgent,
-    read_agent,
 )
 from attitude_baselines.catalog import design_of, estimator_design, is_classical
 from attitude_baselines.datasheet import DataSheet, told_scenario, told_sheet
-from attitude_baselines.loading import is_users, locate
+from attitude_baselines.loading import is_users, stored_base
 from attitude_baselines.weights import Weights, nested
 from attitude_gym import load_scenario
 from attitude_gym.simulator import MAX_ENVS, whole_number
@@ -154,10 +153,6 @@ def _stored_base(name: str, sheet: DataSheet) -> tuple[ClassicalBase | AgentSpec
         raise ValueError(
             "an agent stores its base without pickle, so the base cannot be a zip, a graph or a Python file"
         )
-    if not is_classical(name):
-        stored = read_agent(locate(name))
-        return stored.spec, stored.weights
-    design = design_of(name)
-    design.build(sheet)  # so that one which cannot fly is refused before the run begins
-    base = ClassicalBase.model_validate({"name": design.name, "gains": design.gains, "knows_actuator": True})
-    return base, nested("estimator", design.estimator.weights)
+    if is_classical(name):
+        design_of(name).build(sheet)  # so that one which cannot fly is refused before the run begins
+    return stored_base(name)

@@ -13,17 +13,15 @@ from stable_baselines3.common.logger import configure
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 
 from attitude_baselines.agents.agent import Agent
-from attitude_baselines.agents.run_record import best_error
+from attitude_baselines.agents.run_record import CHECKPOINT, REPLAY_BUFFER, best_error
 from attitude_baselines.agents.store import StoredAgent, write_agent
 from attitude_baselines.datasheet import OtherVehicleWarning
 from attitude_baselines.evaluation.rollout import rollout
 from attitude_baselines.files import replacing
 from attitude_baselines.learning.algorithms import ALGORITHMS, new_model, trained, training_env
-from attitude_baselines.learning.run import as_begun, locked, open_run, write_run
+from attitude_baselines.learning.run import AGENT_RUNS, as_begun, locked, open_run, write_run
 from attitude_baselines.learning.settings import Settings
 from attitude_baselines.seeds import validation_seeds
-
-CHECKPOINT, REPLAY_BUFFER = "checkpoint.zip", "replay-buffer.pkl"
 
 
 def train(
@@ -57,7 +55,9 @@ def _train(
     env, steps = training_env(settings, blueprint), settings.steps or 0
     if (folder / CHECKPOINT).exists():
         try:
-            model = ALGORITHMS[settings.algo].load(folder / CHECKPOINT, env, device="cpu")
+            # SB3 saves the n-step buffer that it chose, and would take it for a user's and warn.
+            fresh = {"replay_buffer_class": None}
+            model = ALGORITHMS[settings.algo].load(folder / CHECKPOINT, env, "cpu", custom_objects=fresh)
             if isinstance(model, OffPolicyAlgorithm):
                 model.load_replay_buffer(folder / REPLAY_BUFFER, truncate_last_traj=False)
         except Exception as error:  # unpickling can raise anything
@@ -77,8 +77,7 @@ def _train(
         keeper.validate()
     finally:
         model.logger.close()
-    record["finished"] = True
-    write_run(folder, record)
+    AGENT_RUNS.finish(folder, record)
     for name in (CHECKPOINT, REPLAY_BUFFER):
         (folder / name).unlink(missing_ok=True)
     return record
