@@ -205,6 +205,8 @@ def _train(key: str, release: str | None, settings: Settings, blueprint: StoredA
     with _ONE_AT_A_TIME, tempfile.TemporaryDirectory(dir=worker.local_directory) as scratch:
         folder, tray = Path(scratch), _TRAYS.setdefault(key, _Tray())
 
+        known: int | None = None
+
         def stamp() -> int | None:
             return (folder / CHECKPOINT).stat().st_mtime_ns if (folder / CHECKPOINT).exists() else None
 
