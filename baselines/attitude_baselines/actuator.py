@@ -9,7 +9,7 @@ from attitude_gym.algebra import Vec, cross, mat, put, row, times, vec
 from attitude_gym.jit import Array, Record
 from attitude_gym.lanes.records import each, total
 from attitude_gym.observation import last_action_at
-from attitude_gym.physics.actuator import lag_shares, lagged
+from attitude_gym.physics.actuator import lag_shares, lagged, slewed
 from attitude_gym.rotations import Quat, turned
 
 
@@ -22,6 +22,8 @@ def vehicle_constants(sheet: DataSheet) -> dict[str, Any]:
         "inverse_inertia": np.linalg.inv(sheet.inertia),
         "full_torque": sheet.full_torque,
         "command_per_torque": sheet.torque_limit / sheet.full_torque,
+        "deadband": sheet.deadband,
+        "rate_limit": sheet.rate_limit,
         "lag": sheet.lag,
         "lag_kept": kept,
         "lag_mean": mean,
@@ -32,7 +34,8 @@ def vehicle_constants(sheet: DataSheet) -> dict[str, Any]:
 
 def actuator_memory(sheet: DataSheet) -> dict[str, Any]:
     """The lag's output, then the action of the last step and those that wait behind it."""
-    return {"acting": 3, "queue": (sheet.delay_steps + 1, 3)}
+    limited = {"slewed": 3} if sheet.deadband.any() or sheet.rate_limit.any() else {}
+    return {"acting": 3, "queue": (sheet.delay_steps + 1, 3), **limited}
 
 
 def arrived_torque(constants: Record, memory: Record, observation: Array) -> Vec:
@@ -41,7 +44,10 @@ def arrived_torque(constants: Record, memory: Record, observation: Array) -> Vec
     for k in each(waiting):
         put(memory.queue[k], vec(memory.queue[k + 1]))
     put(memory.queue[waiting], vec(observation, last_action_at(len(constants.directions))))
-    return times(vec(constants.full_torque), lagged(constants, memory.acting, row(memory.queue, 0)))
+    action = row(memory.queue, 0)
+    if hasattr(memory, "slewed"):
+        action = slewed(constants, memory.slewed, action, constants.dt)
+    return times(vec(constants.full_torque), lagged(constants, memory.acting, action))
 
 
 def gyroscopic(constants: Record, rate: Vec) -> Vec:

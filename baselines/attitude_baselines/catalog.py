@@ -66,6 +66,10 @@ _UNSEARCHED: dict[str, Gains] = {
         "law": {"printed_sign": True},
     },
 }
+_BEFORE_0_3: dict[str, Mapping[str, Any]] = {
+    "mekf": {"knows_fine_sensors": False, "knows_colored_noise": False},
+}
+"""An agent stores every gain of its estimator. One that lacks these was trained without what they add."""
 
 
 def _gains(kind: Kind, values: Mapping[str, Any]) -> Any:
@@ -89,7 +93,9 @@ class EstimatorDesign:
             raise ValueError("truth reads the simulator's state, so only the commands that evaluate take it")
         kind = ESTIMATORS[known("estimator", self.name, ESTIMATORS)]
         built: Estimator = kind.part(
-            sheet, _gains(kind, self.gains), *([self.weights] if self.weights else [])
+            sheet,
+            _gains(kind, {**_BEFORE_0_3.get(self.name, {}), **self.gains}),
+            *([self.weights] if self.weights else []),
         )
         if self.trained_on:
             warn_of_other_vehicle(str(self.folder or self.name), self.trained_on, sheet)

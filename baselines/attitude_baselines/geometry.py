@@ -56,11 +56,14 @@ def shows_attitude(constants: Record, observation: Array) -> bool:
     return dot(normal, normal) > _LEAST_SINE * _LEAST_SINE
 
 
-def measured_attitude(constants: Record, observation: Array) -> Quat:
-    """A heading that nothing shows is taken as zero."""
+def measured_attitude(constants: Record, observation: Array, trusts_first: bool = True) -> Quat:
+    """It fits the first of two readings exactly, or else the second. With one, the heading is zero."""
     if not has_heading(constants):
         return arc(vec(observation, vector_at(0)), row(constants.directions, 0))
-    return triad(*_best_at(constants, observation, vector_at(0)), *best_directions(constants))
+    order = 1 if trusts_first else -1
+    return triad(
+        *_best_at(constants, observation, vector_at(0))[::order], *best_directions(constants)[::order]
+    )
 
 
 def _from_target(constants: Record, attitude: Quat, observation: Array) -> Quat:

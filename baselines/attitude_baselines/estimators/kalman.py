@@ -13,7 +13,7 @@ from attitude_gym.jit import Array
 from attitude_gym.lanes.records import each, if_any, scratch
 
 Transition: TypeAlias = Mapping[tuple[int, int], Sequence[Vec]]
-"""The 3×3 blocks of Φ − I that are not zero, as three columns each, by their first row and column."""
+"""The blocks of Φ − I that are not zero, as columns of three rows, by their first row and column."""
 Slopes: TypeAlias = Sequence[tuple[Any, Any]]
 """A measured number as (state, factor) terms."""
 Weighing: TypeAlias = Callable[[int, Any, Any], tuple[Any, Any]]
@@ -38,7 +38,7 @@ def propagate(covariance: Array, change: Transition) -> None:
     rows: list[list[tuple[int, Any]]] = [[] for _ in range(size)]
     for (top, left), columns in change.items():
         for i in range(3):
-            rows[top + i] += [(left + j, columns[j][i]) for j in range(3)]
+            rows[top + i] += [(left + j, column[i]) for j, column in enumerate(columns)]
 
     def moved(i: int, value: Callable[[int], Any]) -> Any:
         return sum((factor * value(k) for k, factor in rows[i]), value(i))

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 from attitude_baselines.actuator import actuator_memory, arrived_torque
 from attitude_baselines.datasheet import DataSheet
+from attitude_baselines.geometry import has_heading
 from attitude_baselines.laws.tracking import command, errors_ahead, law_constants
 from attitude_baselines.parts import CompiledLaw, check_gains
-from attitude_gym.algebra import Vec, clamp, clip, mat, put, sign, vec
+from attitude_gym.algebra import Vec, clamp, clip, dot, mat, put, row, sign, vec
 from attitude_gym.jit import Array, Record, fields, pack
-from attitude_gym.rotations import Quat
+from attitude_gym.rotations import Quat, quat, to_body
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,9 @@ def _law(constants: Record, observation: Array, memory: Record, estimate: Record
     errors = errors_ahead(constants, observation, memory, estimate, vec(memory.integral))
     # The integral takes the present error, so that a wrong look ahead leaves no offset.
     step = constants.dt * constants.k_i * clip(_error(errors.offset_now), constants.integral_zone)
+    if not has_heading(constants):  # the sum of the rate error stands in for the error in heading
+        up = to_body(quat(estimate.quaternion), row(constants.directions, 0))
+        step = step + constants.dt * constants.k_p * dot(errors.rate_error, up) * up
     gathered = vec(memory.integral) + mat(constants.inertia) @ step
     for i in range(3):
         memory.integral[i] = clamp(gathered[i], -constants.full_torque[i], constants.full_torque[i])

@@ -31,6 +31,7 @@ SEARCHED: dict[str, dict[str, tuple[str, ...]]] = {
             "lag_noise",
             "vector_noise",
             "vector_bias",
+            "velocity_walk",
         ),
     },
     "law": {
@@ -77,6 +78,7 @@ def _keys(design: Design, sheet: DataSheet) -> list[tuple[str, str]]:
     """A gain that is zero stays off, and one that does nothing on this vehicle stays as it is."""
     idle = {"disturbance_walk"} if sheet.inertia_tolerance else {"inertia_walk", "inertia_noise"}
     idle |= set() if sheet.lateness else {"lag_noise"}
+    idle |= {"velocity_walk"} if sheet.rotor_drag is None else set()
     names = {"estimator": design.estimator.name, "law": design.law}
     return [
         (part, key)
