@@ -9,6 +9,7 @@ import copy
 import inspect
 import json
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -25,6 +26,7 @@ from attitude_baselines.agents.stage import Stage
 from attitude_baselines.agents.store import AgentSpec, ClassicalBase
 from attitude_baselines.catalog import EstimatorDesign
 from attitude_baselines.datasheet import DataSheet
+from attitude_baselines.policy import Policy
 from attitude_baselines.weights import Weights
 from attitude_gym import Scenario
 
@@ -117,19 +119,22 @@ def whole_base(spec: ClassicalBase | AgentSpec, weights: Weights) -> Entry:
     return {"whole": {"spec": spec.model_dump(mode="json"), "weights": _packed(weights)}}
 
 
-def _estimator(entry: Entry) -> EstimatorLike:
+def recorded_estimator(entry: Entry) -> EstimatorLike:
     if whole := entry.get("whole"):
-        return EstimatorDesign(whole["name"], whole["gains"], _unpacked(whole["weights"]))
+        folder = None if entry["estimator"] == whole["name"] else Path(entry["estimator"])
+        return EstimatorDesign(whole["name"], whole["gains"], _unpacked(whole["weights"]), folder)
     return entry["estimator"]  # type: ignore[no-any-return]
 
 
-def _residual(entry: Entry, scenario: Scenario, observations: Box, actions: Box) -> Stage:
+def recorded_base(entry: Entry, scenario: Scenario) -> Policy:
     if whole := entry.get("whole"):
         spec: Any = TypeAdapter(ClassicalBase | AgentSpec).validate_python(whole["spec"])
-        base = base_policy(spec, _unpacked(whole["weights"]), scenario)
-    else:
-        base = entry["loaded"]
-    return Residual(scenario, base, entry["scale"], entry["gate"])
+        return base_policy(spec, _unpacked(whole["weights"]), scenario)
+    return entry["loaded"]  # type: ignore[no-any-return]
+
+
+def _residual(entry: Entry, scenario: Scenario, observations: Box, actions: Box) -> Stage:
+    return Residual(scenario, recorded_base(entry, scenario), entry["scale"], entry["gate"])
 
 
 class Kind(NamedTuple):
@@ -143,11 +148,13 @@ KINDS = {
     "residual": Kind("a residual over {base} at scale {scale:g}", _residual),
     "features": Kind(
         "features of {estimator}",
-        lambda entry, scenario, seen, acted: Features(DataSheet.of(scenario), seen, acted, _estimator(entry)),
+        lambda entry, scenario, seen, acted: Features(
+            DataSheet.of(scenario), seen, acted, recorded_estimator(entry)
+        ),
     ),
     "scaled": Kind(
         "scaled errors of {estimator}",
-        lambda entry, scenario, seen, _: Scaled(DataSheet.of(scenario), seen, _estimator(entry)),
+        lambda entry, scenario, seen, _: Scaled(DataSheet.of(scenario), seen, recorded_estimator(entry)),
     ),
     "frames": Kind(
         "{frames} frames, {padding}-padded",
