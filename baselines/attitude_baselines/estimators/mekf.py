@@ -138,7 +138,7 @@ class MEKF(CompiledEstimator):
             initial_momentum=sheet.initial_momentum,
             fastest=2 * sheet.gyro_range,
             inertia_noise=gains.inertia_noise * sheet.inertia_tolerance,
-            lag_noise=gains.lag_noise * (sheet.lateness > 0),
+            lag_noise=gains.lag_noise * (sheet.lateness > 0 or sheet.rate_limit.any()),
             turn_doubt=0.5 * np.any(noise["noise"] < noise["wary_noise"]),
             disturbance_doubt=0.1 * (gains.knows_fine_sensors and sheet.gyro.noise < 10 * _FINE),
             repeats_are_stale=[sensor.repeats_are_stale for sensor in sheet.sensors],

@@ -4,14 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from attitude_baselines.actuator import actuator_memory, arrived_torque, gyroscopic, unexplained_torque
+from attitude_baselines.actuator import arrived_torque, gyroscopic, unexplained_torque
 from attitude_baselines.datasheet import DataSheet
-from attitude_baselines.laws.tracking import command, errors_ahead, law_constants
+from attitude_baselines.laws.tracking import command, errors_ahead, law_constants, law_memory
 from attitude_baselines.parts import CompiledLaw, check_gains
 from attitude_gym.algebra import (
     TINY,
     ZERO,
     Vec,
+    dot,
     larger,
     mat,
     norm,
@@ -25,6 +26,8 @@ from attitude_gym.algebra import (
 )
 from attitude_gym.jit import Array, Record, fields, pack
 from attitude_gym.rotations import log
+
+_JERK_SHARE = 0.3  # of what would just stop the body, since the torque must first be turned round
 
 
 @dataclass(frozen=True)
@@ -54,8 +57,9 @@ class ComputedTorque(CompiledLaw):
             braking=gains.braking,
             observer_share=min(gains.observer * sheet.integral_pace * sheet.dt, 1),
             fastest=sheet.fastest,
+            jerk=np.where(sheet.rate_limit > 0, sheet.rate_limit * sheet.accelerations, 1 / TINY),
         )
-        memory = fields(started=(), last_rate=3, missed=3, **actuator_memory(sheet))
+        memory = fields(started=(), last_rate=3, missed=3, **law_memory(sheet))
         super().__init__(_law, constants, memory, sheet.layout.size)
 
 
@@ -79,6 +83,18 @@ def _disturbance(constants: Record, memory: Record, estimate: Record, arrived: V
     return told + missed
 
 
+def _within_jerk(constants: Record, error: Vec, speed: float, rate_error: Vec) -> Vec:
+    """Under a rate limit, ask for no speed and no acceleration that cannot be taken back in time."""
+    jerk, accelerations = constants.braking * vec(constants.jerk), []
+    # At the jerk j, the angle θ is enough to stop from the speed ∛(j θ²). The loop comes down on that root.
+    allowed = _reach(unit(error), jerk, ZERO) * dot(error, error) * _JERK_SHARE
+    for _ in range(3):
+        speed = smaller(speed, np.sqrt(np.sqrt(allowed * speed)))
+    for gap, most in zip(speed * unit(error) + rate_error, jerk, strict=True):
+        accelerations.append(-sign(gap) * smaller(constants.k_rate * abs(gap), np.sqrt(most * abs(gap))))
+    return Vec(*accelerations)
+
+
 def _law(constants: Record, observation: Array, memory: Record, estimate: Record, torque: Array) -> None:
     disturbance = _disturbance(constants, memory, estimate, arrived_torque(constants, memory, observation))
     errors = errors_ahead(constants, observation, memory, estimate, disturbance)
@@ -87,4 +103,6 @@ def _law(constants: Record, observation: Array, memory: Record, estimate: Record
     can_stop_from = np.sqrt(2.0 * constants.braking * stopping * norm(error))
     speed = smaller(smaller(constants.k_attitude * norm(error), can_stop_from), constants.fastest)
     acceleration = -constants.k_rate * (speed * unit(error) + errors.rate_error)
-    put(torque, command(constants, errors, acceleration, disturbance))
+    if hasattr(memory, "slewed"):
+        acceleration = _within_jerk(constants, error, speed, errors.rate_error)
+    put(torque, command(constants, memory, errors, acceleration, disturbance))

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from attitude_baselines.actuator import actuator_memory, arrived_torque
+from attitude_baselines.actuator import arrived_torque
 from attitude_baselines.datasheet import DataSheet
 from attitude_baselines.geometry import has_heading
-from attitude_baselines.laws.tracking import command, errors_ahead, law_constants
+from attitude_baselines.laws.tracking import command, errors_ahead, law_constants, law_memory
 from attitude_baselines.parts import CompiledLaw, check_gains
 from attitude_gym.algebra import Vec, clamp, clip, dot, mat, put, row, sign, vec
 from attitude_gym.jit import Array, Record, fields, pack
@@ -41,7 +41,7 @@ class GeometricPID(CompiledLaw):
             k_i=gains.k_i * sheet.integral_pace * sheet.loop_pace**2,
             integral_zone=gains.integral_zone * (sheet.pace / sheet.loop_pace) ** 2,
         )
-        super().__init__(_law, constants, fields(integral=3, **actuator_memory(sheet)), sheet.layout.size)
+        super().__init__(_law, constants, fields(integral=3, **law_memory(sheet)), sheet.layout.size)
 
 
 def _error(offset: Quat) -> Vec:
@@ -60,4 +60,4 @@ def _law(constants: Record, observation: Array, memory: Record, estimate: Record
     for i in range(3):
         memory.integral[i] = clamp(gathered[i], -constants.full_torque[i], constants.full_torque[i])
     acceleration = -constants.k_p * _error(errors.offset) - constants.k_d * errors.rate_error
-    put(torque, command(constants, errors, acceleration, vec(memory.integral)))
+    put(torque, command(constants, memory, errors, acceleration, vec(memory.integral)))

@@ -2,10 +2,10 @@
 
 from typing import Any, NamedTuple
 
-from attitude_baselines.actuator import gyroscopic, look_ahead, vehicle_constants
+from attitude_baselines.actuator import actuator_memory, gyroscopic, look_ahead, vehicle_constants
 from attitude_baselines.datasheet import DataSheet
 from attitude_baselines.geometry import geometry_constants, tracking
-from attitude_gym.algebra import Vec, cross, mat, times, vec
+from attitude_gym.algebra import Vec, cross, mat, select, times, vec
 from attitude_gym.jit import Array, Record
 from attitude_gym.rotations import Quat, quat
 
@@ -21,7 +21,12 @@ class Errors(NamedTuple):
 
 
 def law_constants(sheet: DataSheet) -> dict[str, Any]:
-    return geometry_constants(sheet.directions) | vehicle_constants(sheet)
+    least = {"least_command": 1.01 * sheet.deadband * sheet.torque_limit}
+    return geometry_constants(sheet.directions) | vehicle_constants(sheet) | least
+
+
+def law_memory(sheet: DataSheet) -> dict[str, Any]:
+    return actuator_memory(sheet) | ({"owed": 3} if sheet.deadband.any() else {})
 
 
 def errors_ahead(
@@ -37,7 +42,14 @@ def errors_ahead(
     return Errors(now, offset, rate - target_rate, steady)
 
 
-def command(constants: Record, errors: Errors, acceleration: Vec, disturbance: Vec) -> Vec:
+def command(constants: Record, memory: Record, errors: Errors, acceleration: Vec, disturbance: Vec) -> Vec:
     """The torque to ask for, so that the rate error changes at `acceleration`."""
     torque = errors.steady_torque + mat(constants.inertia) @ acceleration - disturbance
-    return times(vec(constants.command_per_torque), torque)
+    torque = times(vec(constants.command_per_torque), torque)
+    if not hasattr(memory, "owed"):
+        return torque
+    # What a deadband would swallow is saved up until it passes, so that the mean torque is right.
+    due = torque + vec(memory.owed)
+    for i in range(3):
+        memory.owed[i] = select(abs(due[i]) < constants.least_command[i], due[i], 0.0)
+    return due - vec(memory.owed)
