@@ -1,7 +1,7 @@
 """One episode in full, as a table and a plot."""
 
 import csv
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +12,7 @@ from attitude_baselines.evaluation.truth import Privileged, bound
 from attitude_baselines.files import replacing
 from attitude_baselines.plotting import COLOURS, euler_deg, literal, panels
 from attitude_baselines.policy import Policy, checked_numbers, estimate_of
-from attitude_gym import AttitudeVectorEnv, Scenario
+from attitude_gym import AttitudeVectorEnv, PrivilegedLayout, Scenario
 from attitude_gym.algebra import Vec
 from attitude_gym.jit import Array
 from attitude_gym.rotations import conjugate, quat, tilt
@@ -21,13 +21,14 @@ Flight = dict[str, Array]
 """Columns by their CSV heading."""
 _ANGLES = ("roll", "pitch", "yaw")
 _MOST_POINTS = 20_000
+_MORE_PANELS = {"wheels (N·m·s)": "momentum_{}_nms", "velocity (m/s)": "velocity_{}_m_s"}
 
 
 def record_flight(
     entrant: Policy | Privileged, scenario: Scenario, seed: int, progress: Callable[[float], None]
 ) -> Flight:
     """It ends early if the episode terminates."""
-    env, rows = AttitudeVectorEnv(1, scenario), []
+    env, rows = AttitudeVectorEnv(1, scenario, privileged=True), []
     policy = bound(entrant, env.simulator)
     for moment in fly(policy, env, [seed]):
         info, estimates = moment.info, estimate_of(policy, moment.state)
@@ -38,21 +39,18 @@ def record_flight(
         )
         parts = info["quaternion"], info["desired_quaternion"], estimate, info["angular_velocity"]
         actions = np.clip(checked_numbers("a policy's actions", moment.action, 3, 1), -1, 1)
-        rows.append(
-            np.hstack(
-                [*parts, moment.observation[:, env.layout.desired_rate], actions, [info["attitude_error"]]]
-            )[0]
-        )
+        rest = moment.observation[:, env.layout.desired_rate], actions, [info["attitude_error"]]
+        rows.append(np.hstack([*parts, *rest, info["privileged"]])[0])
         progress(1 / (scenario.steps + 1))
         if moment.terminated[0]:
             break
-    attitude, target, estimate, rate, target_rate, action, error = np.split(
-        np.array(rows), [4, 8, 12, 15, 18, 21], axis=1
+    attitude, target, estimate, rate, target_rate, action, error, true = np.split(
+        np.array(rows), [4, 8, 12, 15, 18, 21, 22], axis=1
     )
     limit, vertical = env.simulator.bodies["torque_limit"][0], Vec(*scored_vertical(scenario))
     missed = tilt(quat(estimate.T) * conjugate(quat(attitude.T)), vertical)
     missed = np.where(np.linalg.norm(estimate, axis=1) > 0, missed, np.nan)  # type: ignore[assignment]
-    groups = {
+    groups: dict[str, tuple[Sequence[str], Array]] = {
         "{}_deg": (_ANGLES, euler_deg(attitude)),
         "target_{}_deg": (_ANGLES, euler_deg(target)),
         "rate_{}_deg_s": ("xyz", np.degrees(rate)),
@@ -62,6 +60,11 @@ def record_flight(
         "q{}": ("wxyz", attitude),
         "target_q{}": ("wxyz", target),
     }
+    if holds := env.simulator.effects["momentum_limit"][0]:
+        groups["momentum_{}_nms"] = "xyz", true[:, PrivilegedLayout.momentum]
+        groups["{}_nms"] = ["momentum_limit"], np.full((len(rows), 1), holds)
+    if scenario.flight:
+        groups["velocity_{}_m_s"] = "xyz", true[:, PrivilegedLayout.of(scenario).velocity]
     flight = {
         "time_s": scenario.dt * np.arange(len(rows)),
         "error_deg": np.degrees(error[:, 0]),
@@ -83,8 +86,13 @@ def write_flights(path: Path, flights: Mapping[str, Flight]) -> None:
 
 
 def flight_plot(title: str, flights: Mapping[str, Flight]) -> Figure:
-    figure, axes = panels(4, len(flights), 9.0 if len(flights) == 1 else 5.5, 2.1, sharex=True, sharey="row")
-    for (label, whole), (attitude, error, rate, torque) in zip(flights.items(), axes.T, strict=True):
+    more = {
+        name: key for name, key in _MORE_PANELS.items() if key.format("x") in next(iter(flights.values()))
+    }
+    figure, axes = panels(
+        4 + len(more), len(flights), 9.0 if len(flights) == 1 else 5.5, 2.1, sharex=True, sharey="row"
+    )
+    for (label, whole), (attitude, error, rate, torque, *others) in zip(flights.items(), axes.T, strict=True):
         flight = {key: column[:: -(-len(column) // _MOST_POINTS)] for key, column in whole.items()}
         time = flight["time_s"]
         for angle, axis, colour in zip(_ANGLES, "xyz", COLOURS, strict=False):
@@ -95,18 +103,23 @@ def flight_plot(title: str, flights: Mapping[str, Flight]) -> Figure:
                 )
             share = flight[f"torque_{axis}_nm"] / flight[f"limit_{axis}_nm"]
             torque.plot(time, share, color=colour, lw=0.6, label=axis)
+            for panel, key in zip(others, more.values(), strict=True):
+                panel.plot(time, flight[key.format(axis)], color=colour, lw=1.1, label=axis)
         error.plot(time, flight["error_deg"], color="black", lw=1, label="from the target")
         error.plot(time, flight["estimate_error_deg"], color=COLOURS[3], lw=1, label="of the estimate")
         error.set_yscale("log")
         error.yaxis.set_major_formatter("{x:g}")
         for limit in (-1, 1):
             torque.axhline(limit, color="black", ls=":", lw=0.8)
+            if "momentum_limit_nms" in flight:
+                others[0].axhline(limit * flight["momentum_limit_nms"][0], color="black", ls=":", lw=0.8)
         attitude.set_title(literal(label))
-        torque.set(xlabel="time (s)", ylim=(-1.1, 1.1))
+        torque.set_ylim(-1.1, 1.1)
+        (torque, *others)[-1].set_xlabel("time (s)")
     for left, right, name in zip(
         axes[:, 0],
         axes[:, -1],
-        ("attitude (°)", "error (°)", "rate (°/s)", "torque asked / limit"),
+        ("attitude (°)", "error (°)", "rate (°/s)", "torque asked / limit", *more),
         strict=True,
     ):
         left.set_ylabel(name)
