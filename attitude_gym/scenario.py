@@ -2,8 +2,7 @@
 
 import itertools
 import math
-import warnings
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -20,8 +19,9 @@ from attitude_gym.quantity import (
     SizeOrSizes,
     Sizes,
     constant,
-    numbers,
 )
+from attitude_gym.scenario_body import FLAT_EXCESS as FLAT_EXCESS
+from attitude_gym.scenario_body import Body as Body
 from attitude_gym.scenario_reference import Reference as Reference
 from attitude_gym.scenario_reference import Waypoint as Waypoint  # pickles look for it here
 from attitude_gym.scenario_section import Attitude, NonNegative
@@ -31,63 +31,9 @@ FORMAT_VERSION = 1
 MAX_VECTORS = 16
 MAX_DELAY_STEPS = 1000
 MAX_SUBSTEPS = 1000
-FLAT_EXCESS = 0.05  # by which rounded figures of a flat body may break the triangle inequality
 MAX_STEPS = 10_000_000
 MAX_GYRO_RANGE = 100.0  # rad/s; the integrator stays stable to twice this
 MIN_VECTOR_SEPARATION = math.radians(1.0)
-
-
-class Body(Section):
-    inertia: PositiveSizes
-    products: Axes = constant(0.0)
-    drag: Sizes = constant(0.0)
-    quadratic_drag: Sizes = constant(0.0)
-    righting_force: Size = constant(0.0)
-    righting_offset: Axes = constant(0.0)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _split_matrix(cls, given: Any) -> Any:
-        rows = given.get("inertia") if isinstance(given, dict) else None
-        if not isinstance(rows, list | tuple | np.ndarray) or len(rows) != 3 or np.isscalar(rows[0]):
-            return given
-        try:
-            matrix = np.array([numbers(row, 3) for row in rows])
-        except ValueError as error:
-            raise ValueError(f"inertia: {error}") from None
-        if not np.allclose(matrix, matrix.T, rtol=1e-9, atol=1e-15):
-            raise ValueError("inertia: the matrix is not symmetric")
-        return {**given, "inertia": np.diag(matrix), "products": matrix[np.triu_indices(3, 1)]}
-
-    @model_validator(mode="after")
-    def _can_exist(self) -> Self:
-        small, middle, large = np.linalg.eigvalsh(self.nominal_inertia)
-        if small <= 0 or large > (small + middle) * (1 + FLAT_EXCESS):
-            raise ValueError(
-                f"inertia: no body has the principal moments {small:g}, {middle:g}, {large:g}; each is "
-                "positive and at most the sum of the other two (the triangle inequality)"
-            )
-        if self.excess:
-            warnings.warn(
-                f"body.inertia: the largest moment is {self.excess:.1%} above the sum of the other two, "
-                "which no body allows (the triangle inequality); taken as rounded figures of a flat body",
-                stacklevel=1,
-            )
-        if bool(self.righting_force.peak) != bool(self.righting_offset.peak):
-            raise ValueError("righting_force: gives a moment only together with righting_offset; give both")
-        return self
-
-    @property
-    def excess(self) -> float:
-        """How far the largest principal moment is above the sum of the other two, as a share of it."""
-        small, middle, large = np.linalg.eigvalsh(self.nominal_inertia)
-        excess = float(large / (small + middle) - 1)
-        return excess if excess > 1e-9 else 0.0
-
-    @property
-    def nominal_inertia(self) -> Array:
-        (xx, yy, zz), (xy, xz, yz) = self.inertia.nominal, self.products.nominal
-        return np.array([[xx, xy, xz], [xy, yy, yz], [xz, yz, zz]])
 
 
 class Actuator(Section):
@@ -133,7 +79,10 @@ class Gyro(Sensor):
     @model_validator(mode="after")
     def _within_limit(self) -> Self:
         if self.range.peak > MAX_GYRO_RANGE:
-            raise ValueError(f"range: the limit is {MAX_GYRO_RANGE:g} rad/s, got {self.range.peak:g}")
+            raise ValueError(
+                f"range: the limit is {MAX_GYRO_RANGE:g} rad/s, got {self.range.peak:g}; "
+                f"if that is in degrees a second, write {math.radians(self.range.peak):.4g}"
+            )
         return self
 
 
@@ -202,7 +151,7 @@ class Scenario(Section):
 
     version: Literal[1] = 1
     name: str = "custom"
-    dt: Annotated[NonNegative, Field(ge=1e-5, le=10)] = 0.01
+    dt: Annotated[NonNegative, Field(ge=1e-5)] = 0.01
     duration: NonNegative = 50.0
     steady_from: NonNegative = 4.0
     body: Body
@@ -246,8 +195,13 @@ class Scenario(Section):
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
+        if self.dt > 10:
+            raise ValueError(f"dt: the limit is 10 seconds, got {self.dt:g}; is it in milliseconds or hertz?")
         if not 1 <= self.steps <= MAX_STEPS:
-            raise ValueError(f"duration: an episode has 1 to {MAX_STEPS:,} steps of dt, got {self.steps:,}")
+            raise ValueError(
+                f"duration: an episode has 1 to {MAX_STEPS:,} steps of dt, got {self.steps:,}; "
+                "both are in seconds, not milliseconds"
+            )
         if not 1 <= len(self.vectors) <= MAX_VECTORS:
             raise ValueError(f"vectors: 1 to {MAX_VECTORS} sensors are needed, got {len(self.vectors)}")
         if len(self.vectors) > 1 and best_pair(self.directions)[0] < math.sin(MIN_VECTOR_SEPARATION):
@@ -256,9 +210,15 @@ class Scenario(Section):
                 "give one sensor alone to score only the tilt"
             )
         if round(self.actuator.delay.peak / self.dt) > MAX_DELAY_STEPS:
-            raise ValueError(f"actuator.delay: the limit is {MAX_DELAY_STEPS} steps of dt")
+            raise ValueError(
+                f"actuator.delay: the limit is {MAX_DELAY_STEPS} steps of dt; "
+                "it is in seconds, not milliseconds"
+            )
         if self.reference.has_slews and np.min(self.reference.slew_time.low) < 4 * self.dt:
-            raise ValueError("reference.slew_time: a slew takes at least 4 steps of dt")
+            raise ValueError(
+                "reference.slew_time: a slew takes at least 4 steps of dt, "
+                "which is in seconds, not milliseconds"
+            )
         if self.flight and substeps(self.dt, self.flight.rotor_drag.peak) > MAX_SUBSTEPS:
             raise ValueError("flight.rotor_drag: is too strong for this step; it is in 1/s")
         if self.substeps > MAX_SUBSTEPS:
@@ -266,7 +226,10 @@ class Scenario(Section):
         if np.any(self.reference.legs["duration"] < 0.999 * self.dt):
             raise ValueError("reference.waypoints: each is at least one step of dt after the last")
         if self.start.rate.peak > np.min(self.gyro.range.low):
-            raise ValueError("start.rate: is past gyro.range, so the episode would end at once")
+            raise ValueError(
+                "start.rate: is past gyro.range, so the episode would end at once; "
+                "it is in rad/s, not degrees a second"
+            )
         if self.start.velocity.peak and not self.flight:
             raise ValueError("start.velocity: only a body in free flight has one; add a [flight] table")
         if self.flight and self.vectors[0].direction.peaks[:2].any():

@@ -55,7 +55,7 @@ class Reference(Section):
             raise ValueError(f"waypoints: 2 to {MAX_WAYPOINTS:,} are needed, got {len(self.waypoints)}")
         if self.lean_angle.peak >= math.pi / 2:
             raise ValueError(
-                f"lean_angle: is in radians and under a right angle, got {self.lean_angle.peak:g}"
+                f"lean_angle: is in radians, not degrees, and under π/2; got {self.lean_angle.peak:g}"
             )
         for before, after in itertools.pairwise(self.waypoints):
             if after.time <= before.time:
