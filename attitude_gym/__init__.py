@@ -2,6 +2,7 @@
 
 import gymnasium
 
+from attitude_gym._moved import keep_old_paths
 from attitude_gym.env import AttitudeEnv
 from attitude_gym.observation import ObservationLayout, PrivilegedLayout
 from attitude_gym.scenario import Scenario
@@ -21,6 +22,14 @@ __all__ = [
     "ScenarioError",
     "load_scenario",
 ]
+
+keep_old_paths(
+    __name__,
+    {
+        "lanes.numbers": ("lanes.layout", "lanes.instructions", "graph.numbers Lanes=Number Mask=Number"),
+        "lanes.records": ("graph.nodes Trace=Graph", "graph.records"),
+    },
+)
 
 for _id, _scenario in [("AttitudeTracking-v0", "random"), ("AttitudeTrackingPaper-v0", "paper")]:
     gymnasium.register(

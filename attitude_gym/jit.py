@@ -1,18 +1,19 @@
 """How code is compiled: small equations are inlined into cached kernels."""
 
 import hashlib
-import re
-import sys
+import uuid
 from collections.abc import Callable
-from functools import cache
-from pathlib import Path
+from functools import cache, partial
 from types import FunctionType
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core.serialize import dumps
 from numba.extending import register_jitable
 from numpy.typing import NDArray
+
+from attitude_gym.cache import keep_on_disk, source_digest
 
 Array: TypeAlias = NDArray[Any]
 Record: TypeAlias = Any
@@ -20,10 +21,9 @@ Record: TypeAlias = Any
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-# Fused multiply-add is the only liberty taken with floats, so NaN checks hold. Kernels never
-# allocate, which lets them run without reference counting.
+# Of the fast-math flags only fused multiply-add is on, so NaN checks hold. Kernels never allocate,
+# which lets them run without reference counting.
 OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
-_IMPORT = re.compile(rb"^from (attitude_\w+)\.([\w.]+) import", re.MULTILINE)
 
 
 def equation(function: _Function) -> _Function:
@@ -36,16 +36,16 @@ def rare(function: _Function) -> _Function:
     return cast(_Function, register_jitable(**OPTIONS)(function))
 
 
-def kernel(function: _Function) -> _Function:
+def kernel(function: _Function, *also_from: str) -> _Function:
     """Compile a loop that Python calls. It releases the GIL and is cached on disk where possible."""
     # Numba watches only the kernel's own file. It names the cache entry after the function, so a
-    # digest of everything imported keeps an edit elsewhere from running stale code.
-    function.__qualname__ += "_" + _source_digest(Path(function.__code__.co_filename))
-    function.__qualname__ += "_checked" * bool(numba.config.BOUNDSCHECK)
-    try:
-        return cast(_Function, numba.njit(cache=True, nogil=True, **OPTIONS)(function))
-    except RuntimeError:  # nowhere to write the cache
-        return cast(_Function, numba.njit(nogil=True, **OPTIONS)(function))
+    # digest of everything imported, and of the files that it is `also_from`, keeps it from going stale.
+    digest = source_digest(function.__code__.co_filename, *also_from)
+    function.__qualname__ += f"_{digest or uuid.uuid4().hex}" + "_checked" * bool(numba.config.BOUNDSCHECK)
+    dispatcher = numba.njit(nogil=True, **OPTIONS)(function)
+    if digest:
+        keep_on_disk(dispatcher)
+    return cast(_Function, dispatcher)
 
 
 def kernel_for(
@@ -57,32 +57,19 @@ def kernel_for(
     one name could resolve to the same machine code.
     """
     twin = FunctionType(loop.__code__, loop.__globals__ | names, loop.__name__)
-    source = _source_digest(Path(subject.__code__.co_filename))
-    identity = f"{subject.__module__} {subject.__qualname__} {source} {dtypes}"
-    twin.__qualname__ += "_" + hashlib.sha256(identity.encode()).hexdigest()[:16]
-    return kernel(twin)
+    function, bound = subject, []
+    if isinstance(subject, partial):
+        function, bound = subject.func, [subject.args, subject.keywords]
+    bound += [cell.cell_contents for cell in function.__closure__ or ()]
+    identity = f"{function.__module__} {function.__qualname__} {dtypes}".encode() + dumps(bound)
+    twin.__qualname__ += "_" + hashlib.sha256(identity).hexdigest()[:16]
+    return kernel(twin, function.__code__.co_filename)
 
 
 @cache
 def sized_kernel(function: Callable[..., None], *dtypes: np.dtype[Any]) -> Callable[..., None]:
     """A kernel for records whose field shapes vary, such as with the number of sensors."""
     return kernel_for(function, function, dtypes)
-
-
-@cache
-def _source_digest(path: Path) -> str:
-    sources: dict[Path, bytes] = {}
-    pending = [path]
-    while pending:
-        path = pending.pop()
-        if path in sources or not path.is_file():
-            continue
-        sources[path] = path.read_bytes()
-        for package, module in _IMPORT.findall(sources[path]):
-            if package.decode() in sys.modules:
-                root = Path(sys.modules[package.decode()].__path__[0])
-                pending.append(root.joinpath(*module.decode().split(".")).with_suffix(".py"))
-    return hashlib.sha256(b"".join(sorted(sources.values()))).hexdigest()[:12]
 
 
 @cache  # Numba recognises a dtype that it has met far sooner than an equal one

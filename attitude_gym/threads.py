@@ -91,6 +91,7 @@ def _help(jobs: "SimpleQueue[_Job | None]") -> None:
         chore, task, tally, thread, next_tally = job
         chore()
         task(tally, thread)
+        del job, chore, task  # which would keep a dropped env alive, and so this thread
         # In a tight loop the next job comes sooner than a sleeping core wakes. Once the caller has
         # claimed from it, the GIL is free as well.
         _reaches_soon(next_tally[0], 1)

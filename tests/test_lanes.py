@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from attitude_gym.algebra import Vec, select, vec
+from attitude_gym.graph.records import each, total
 from attitude_gym.jit import fields, pack
 from attitude_gym.lanes.loops import over_rows, over_some_rows
-from attitude_gym.lanes.records import each, total
 from attitude_gym.rotations import exp, put_quat
 
 FUNCTIONS = (np.sin, np.cos, np.exp, np.tanh, np.arctan, np.rint)
@@ -47,6 +47,17 @@ def test_only_the_given_rows_and_fields_change_and_as_in_plain_python():
     assert flags.tolist() == [k in rows and expected["sum"][k] > 0 for k in range(21)]
     with pytest.raises(IndexError):
         over_some_rows(bookkeeping)(np.array([21]), pack(times=3), records, flags)
+
+
+def sparse(constants, record):
+    record.first, record.last = 1.0, 2.0
+
+
+def test_fields_between_those_that_an_equation_writes_are_left_as_they_were():
+    records = np.zeros(9, fields(first=(), between=5, last=()))
+    records["between"] = between = np.random.default_rng(0).normal(size=(9, 5))
+    over_rows(sparse)(pack(unused=0), records)
+    assert np.array_equal(records["between"], between) and np.all(records["last"] == 2)
 
 
 def test_a_short_array_is_refused_by_the_loop_itself():

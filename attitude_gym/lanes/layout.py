@@ -4,7 +4,9 @@ Arrays keep one row for each env. Before an equation runs, the numbers that it r
 eight rows into cells of one vector each. Afterwards those that it wrote are transposed back.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 from llvmlite import ir
@@ -12,8 +14,10 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from attitude_gym.lanes.numbers import DOUBLES, WIDTH
+from attitude_gym.graph.nodes import Node, Store
 
+WIDTH = 8
+DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
 INDEX = ir.IntType(64)
 _LONG_RUN = 8  # tiles in a row from which a loop moves them, to keep the code short
 _MOST_ON_STACK = 512  # cells
@@ -93,28 +97,56 @@ class Shared:
     def __init__(self, builder: ir.IRBuilder, data: ir.Value) -> None:
         self.builder, self._data = builder, builder.bitcast(data, ir.DoubleType().as_pointer())
 
-    def read(self, position: ir.Value, span: range) -> ir.Value:
+    def read(self, position: ir.Value) -> ir.Value:
         number = self.builder.load(self.builder.gep(self._data, [position]))
         vector = self.builder.insert_element(ir.Constant(DOUBLES, None), number, INDEX(0))
         return _shuffle(self.builder, vector, vector, [0] * WIDTH)
 
 
-class Cells:
-    """The numbers of one array's rows. A `span` holds every position that an access can turn out to be."""
+@dataclass
+class Use:
+    """Which numbers of a row must be there before an equation runs, and which it may change."""
 
-    def __init__(self, builder: ir.IRBuilder, size: int, before_all: ir.IRBuilder) -> None:
-        self.builder, self._size, self._on_heap = builder, size, size > _MOST_ON_STACK
-        self._read: set[int] = set()
-        self._written: set[int] = set()
+    needed: set[int] = field(default_factory=set)
+    written: set[int] = field(default_factory=set)
+
+    @property
+    def extent(self) -> int:
+        """How many numbers the row must have."""
+        return max(self.needed | self.written, default=-1) + 1
+
+
+def uses(nodes: Sequence[Node]) -> dict[Store, Use]:
+    found: dict[Store, Use] = defaultdict(Use)
+
+    def survey(nodes: Sequence[Node], surely: bool) -> None:
+        for node in nodes:
+            if node.op in ("load", "put") and node.detail.store.role == "row":
+                use, span = found[node.detail.store], node.detail.span(1)
+                if node.op == "load" or not surely or len(span) > 1:
+                    use.needed.update(k for k in span if k not in use.written)
+                if node.op == "put":
+                    use.written.update(span)
+            survey(node.body, False)
+
+    survey(nodes, True)
+    return found
+
+
+class Cells:
+    """The numbers of one store, in every lane."""
+
+    def __init__(self, builder: ir.IRBuilder, size: int) -> None:
+        self.builder, self._on_heap = builder, size > _MOST_ON_STACK
         if self._on_heap:
             malloc = cgutils.get_or_insert_function(
                 builder.module, ir.FunctionType(_BYTES, [INDEX]), "malloc"
             )
-            cells = before_all.call(malloc, [INDEX(8 * WIDTH * size)])
+            cells = builder.call(malloc, [INDEX(8 * WIDTH * size)])
         else:
-            with before_all.goto_entry_block():
-                cells = before_all.alloca(ir.ArrayType(DOUBLES, size))
-        self._cells = before_all.bitcast(cells, DOUBLES.as_pointer())
+            with builder.goto_entry_block():
+                cells = builder.alloca(ir.ArrayType(DOUBLES, size))
+        self._cells = builder.bitcast(cells, DOUBLES.as_pointer())
 
     def release(self) -> None:
         if self._on_heap:
@@ -122,34 +154,20 @@ class Cells:
             free = cgutils.get_or_insert_function(self.builder.module, kind, "free")
             self.builder.call(free, [self.builder.bitcast(self._cells, _BYTES)])
 
-    @property
-    def extent(self) -> int:
-        """How many numbers a row must have."""
-        return max(self._read | self._written, default=-1) + 1
-
     def _cell(self, position: ir.Value) -> ir.Value:
         return self.builder.gep(self._cells, [position], inbounds=True)
 
-    def read(self, position: ir.Value, span: range) -> ir.Value:
-        self._read.update(k for k in span if k not in self._written)
+    def read(self, position: ir.Value) -> ir.Value:
         return self.builder.load(self._cell(position), align=8)
 
-    def write(self, position: ir.Value, span: range, vector: ir.Value, surely: bool) -> None:
-        if span.stop > self._size:
-            raise IndexError(f"a row in lanes has at most {self._size} numbers")
-        if not surely:
-            self._read.update(k for k in span if k not in self._written)
-        self._written.update(span)
+    def write(self, position: ir.Value, vector: ir.Value) -> None:
         self.builder.store(vector, self._cell(position), align=8)
 
-    def rewrite_all(self) -> None:
-        self._read.update(k for k in range(self._size) if k not in self._written)
-        self._written.update(range(self._size))
-
-    def load(self, rows: Sequence[ir.Value]) -> None:
+    def load(self, rows: Sequence[ir.Value], use: Use) -> None:
         """From these pointers to the rows' first numbers."""
         builder = self.builder
-        gaps = {k for tile in _tiles(self._written) for k in tile} - self._written
+        # A tile is stored whole, so the numbers between those that were written must be loaded too.
+        gaps = {k for tile in _tiles(use.written) for k in tile} - use.written
 
         def move(first: ir.Value, count: int) -> None:
             tile = [builder.load(at, align=1) for at in self._pointers(rows, first, count)]
@@ -160,9 +178,9 @@ class Cells:
                     column = (builder.fpext if is_float else builder.uitofp)(column, DOUBLES)
                 builder.store(column, self._cell(builder.add(first, INDEX(k))), align=8)
 
-        self._for_tiles(self._read | gaps, move)
+        self._for_tiles(use.needed | gaps, move)
 
-    def store(self, rows: Sequence[ir.Value]) -> None:
+    def store(self, rows: Sequence[ir.Value], use: Use) -> None:
         builder, element = self.builder, rows[0].type.pointee
         kind = ir.VectorType(element, WIDTH)
 
@@ -175,7 +193,7 @@ class Cells:
             for row, at in zip(tile, self._pointers(rows, first, count), strict=True):
                 builder.store(_resized(builder, row, count), at, align=1)
 
-        self._for_tiles(self._written, move)
+        self._for_tiles(use.written, move)
 
     def _pointers(self, rows: Sequence[ir.Value], first: ir.Value, count: int) -> Iterator[Any]:
         for row in rows:

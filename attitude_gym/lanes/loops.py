@@ -1,8 +1,8 @@
 """Compiling an equation for one env into a loop over many.
 
 The equation takes the constants, and then one row of each array: a record of float64 fields, a row of
-numbers or, from a flat array, a row of one. It runs once, as plain Python, to be written down as vector
-code. So it branches on values only through `select`, while its `if`s and `for`s over sizes cost nothing.
+numbers or, from a flat array, a row of one. It runs once, as plain Python, to be traced into a graph.
+So it branches on values only through `select`, while its `if`s and `for`s over sizes cost nothing.
 """
 
 import functools
@@ -14,14 +14,21 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
+from numba.np.numpy_support import as_dtype
 
+from attitude_gym.graph.nodes import Graph, Place, Store, everywhere
+from attitude_gym.graph.numbers import tracing
+from attitude_gym.graph.records import view
+from attitude_gym.graph.scalars import in_scalars
+from attitude_gym.graph.simplify import simplified
 from attitude_gym.jit import Array, kernel_for
-from attitude_gym.lanes.layout import INDEX, ReadAhead, Shared
-from attitude_gym.lanes.numbers import WIDTH
-from attitude_gym.lanes.records import TRACES, Trace, View
+from attitude_gym.lanes.instructions import Instructions
+from attitude_gym.lanes.layout import INDEX, WIDTH, Cells, ReadAhead, Shared, uses
+from attitude_gym.lanes.series import SERIES
 
 Equation = Callable[..., None]
-_WIDEST_ROW = 256
+_WIDEST_ROW = 1 << 16
+_WIDEST_UNROLLED = 32  # channels: LLVM's time grows far faster with loops than with length
 
 
 def in_lanes(equation: Equation, moved: int | None = None) -> Any:
@@ -37,10 +44,31 @@ def in_lanes(equation: Equation, moved: int | None = None) -> Any:
     return intrinsic(typed)
 
 
+def _traced(equation: Equation, kinds: tuple[Any, ...]) -> tuple[Graph, list[Store]]:
+    """For arrays of these Numba types, of which the first holds the constants."""
+    stores, arguments = [], []
+    for kind in kinds:
+        if kind.ndim == 2 and kind.layout != "C":
+            raise TypeError("rows of numbers must be contiguous")
+        is_record = isinstance(kind.dtype, types.Record)
+        size = kind.dtype.size // 8 if is_record else _WIDEST_ROW if kind.ndim == 2 else 1
+        stores.append(Store(size, "row" if stores else "constants"))
+        place = Place(stores[-1], 0)
+        arguments.append(view(place, (), as_dtype(kind.dtype)) if is_record else view(place, (size,)))
+    with tracing() as graph:
+        equation(*arguments)
+    return simplified(in_scalars(graph, _WIDEST_UNROLLED, SERIES)), stores
+
+
 def _generate(
     equation: Equation, moved: int | None, context: Any, builder: ir.IRBuilder, signature: Any, values: Any
 ) -> Any:
-    rows_kind, (constants_kind, *kinds) = signature.args
+    rows_kind, (_, *kinds) = signature.args
+    graph, (shared, *stores) = _traced(equation, signature.args[1][: None if moved is None else -1])
+    used = uses(graph.nodes)
+    if moved is not None:
+        use, everything = used[stores[moved]], set(range(stores[moved].size))
+        use.needed, use.written = use.needed | (everything - use.written), everything
     constants, *arrays = (
         context.make_array(kind)(context, builder, value)
         for kind, value in zip(signature.args[1], cgutils.unpack_tuple(builder, values[1]), strict=True)
@@ -52,8 +80,14 @@ def _generate(
         with cgutils.if_unlikely(builder, builder.not_(holds)):
             context.call_conv.return_user_exc(builder, IndexError, ("an array is too small for its kernel",))
 
-    before_all, first = ir.IRBuilder(builder.block), builder.append_basic_block()
-    builder.position_at_end(first)
+    for kind, array, store in zip(kinds, arrays, stores, strict=False):
+        if kind.ndim == 2:
+            require(
+                builder.icmp_signed("<=", INDEX(used[store].extent), builder.extract_value(array.shape, 1))
+            )
+    sizes = {store: used[store].extent for store in stores}
+    sizes |= {node.detail: node.detail.size for node in everywhere(graph.nodes) if node.op == "scratch"}
+    cells = {store: Cells(builder, size) for store, size in sizes.items()}
     with cgutils.for_range_slice(builder, INDEX(0), count, INDEX(WIDTH)) as (start, _):
         # Spare lanes repeat the last row, and so write what it writes.
         places = [builder.add(start, INDEX(k)) for k in range(WIDTH)]
@@ -70,38 +104,17 @@ def _generate(
         pointers = [
             _row_pointers(context, builder, *pair, places) for pair in zip(kinds, arrays, strict=True)
         ]
-        loading, body = builder.block, builder.append_basic_block()
-        builder.position_at_end(body)
-        trace = Trace(builder, before_all)
-        views = [_row_view(trace, kind) for kind in kinds[: None if moved is None else -1]]
-        if moved is not None:
-            trace.ahead = [ReadAhead(builder, pointers[k][-1], kinds[k].dtype.size) for k in (moved, -1)]
-        TRACES.append(trace)
-        try:
-            shared = View(Shared(builder, constants.data), 0, (), constants_kind.dtype, range(0))
-            equation(shared.get(), *(view.get() for view in views))
-        finally:
-            TRACES.pop()
-
-        # Only now is it known what the equation reads.
-        storing = builder.block
-        builder.position_at_end(loading)
-        if moved is not None:
-            views[moved].cells.rewrite_all()
-        for kind, array, view, starts in zip(kinds, arrays, views, pointers, strict=False):
-            if kind.ndim == 2:
-                require(
-                    builder.icmp_signed("<=", INDEX(view.cells.extent), builder.extract_value(array.shape, 1))
-                )
-            view.cells.load(starts)
-        builder.branch(body)
-        builder.position_at_end(storing)
-        for k, view in enumerate(views):
-            view.cells.store(pointers[-1 if k == moved else k])
-    before_all.position_at_end(before_all.block)
-    before_all.branch(first)
-    for cells in trace.cells:
-        cells.release()
+        for store, starts in zip(stores, pointers, strict=False):
+            cells[store].load(starts, used[store])
+        streamed = () if moved is None else (moved, -1)
+        ahead = [ReadAhead(builder, pointers[k][-1], kinds[k].dtype.size) for k in streamed]
+        Instructions(builder, _readers(builder, graph, shared, constants.data) | cells, ahead).walk(
+            graph.nodes
+        )
+        for k, store in enumerate(stores):
+            cells[store].store(pointers[-1 if k == moved else k], used[store])
+    for own in cells.values():
+        own.release()
     return context.get_dummy_value()
 
 
@@ -112,13 +125,15 @@ def _row_pointers(context: Any, builder: ir.IRBuilder, kind: Any, array: Any, pl
     return [builder.bitcast(at, element.as_pointer()) for at in starts]
 
 
-def _row_view(trace: Trace, kind: Any) -> View:
-    if isinstance(kind.dtype, types.Record):
-        return View(trace.new_cells(kind.dtype.size // 8), 0, (), kind.dtype, range(0))
-    if kind.ndim == 2 and kind.layout != "C":
-        raise TypeError("rows of numbers must be contiguous")
-    size = _WIDEST_ROW if kind.ndim == 2 else 1
-    return View(trace.new_cells(size), 0, (size,), types.float64, range(0))
+def _readers(builder: ir.IRBuilder, graph: Graph, given: Store, data: ir.Value) -> dict[Store, Any]:
+    """Of the `given` constants, and of any array that stands in the equation itself."""
+    readers = {given: Shared(builder, data)}
+    for store in (node.detail.store for node in everywhere(graph.nodes) if node.op == "load"):
+        if store.values is not None and store not in readers:
+            table = ir.Constant(ir.ArrayType(ir.DoubleType(), store.size), store.values.tolist())
+            name = builder.module.get_unique_name("table")
+            readers[store] = Shared(builder, cgutils.global_constant(builder, name, table))
+    return readers
 
 
 _step: Any = None  # each kernel below is compiled with its own
@@ -156,7 +171,7 @@ def over_some_rows(equation: Equation, *dtypes: np.dtype[Any]) -> Equation:
 
 
 def over_rows_into(equation: Equation, *dtypes: np.dtype[Any]) -> Equation:
-    """`f(constants, inputs, memory, outputs, new_memory)`, where the last may be `memory` itself."""
+    """`f(constants, inputs, memory, *others, new_memory)`, where the last may be `memory` itself."""
     return _compiled(_every_row, equation, *dtypes, moved=1)
 
 

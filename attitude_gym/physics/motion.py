@@ -3,8 +3,8 @@
 import math
 
 from attitude_gym.algebra import ZERO, Vec, axis, dot, mat, mostly, norm, put, select, times, unit, vec
+from attitude_gym.graph.records import each
 from attitude_gym.jit import Array, Record
-from attitude_gym.lanes.records import each
 from attitude_gym.physics.actuator import delivered
 from attitude_gym.physics.disturbance import changing_disturbance, passive_torque
 from attitude_gym.physics.flight import accelerate

@@ -1,6 +1,6 @@
 """What acts in attitude-gym: classical controllers, learned agents, and their comparison."""
 
-from attitude_baselines._moved import keep_old_paths
+from attitude_baselines._moved import HOMES
 from attitude_baselines.agents.wiring import Wiring
 from attitude_baselines.datasheet import DataSheet, OtherVehicleWarning
 from attitude_baselines.envs.making import make_sb3_env
@@ -17,6 +17,7 @@ from attitude_baselines.laws.pid import GeometricPID, PIDGains
 from attitude_baselines.loading import POLICIES, load_policy
 from attitude_baselines.parts import ControlLaw, Controller, Estimator
 from attitude_baselines.policy import Policy
+from attitude_gym._moved import keep_old_paths
 
 __all__ = [
     "MEKF",
@@ -48,4 +49,4 @@ __all__ = [
     "with_features",
 ]
 
-keep_old_paths()
+keep_old_paths(__name__, HOMES)

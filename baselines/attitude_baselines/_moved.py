@@ -1,14 +1,8 @@
-"""Import paths of release 0.1, which programs and pickles may still name."""
+"""Where the modules of earlier releases have gone."""
 
-import importlib
-import sys
-from importlib.abc import Loader, MetaPathFinder
-from importlib.machinery import ModuleSpec
-from types import ModuleType
-from typing import Any
-
-_PACKAGE = __name__.rpartition(".")[0]
-_HOMES = {
+HOMES = {
+    "agents.export": ("deployment.onnx_file",),
+    "agents.tracing": ("attitude_gym.graph.numbers Symbol=Number",),
     "classical": (),
     "classical.catalog": ("catalog",),
     "classical.geometry": ("geometry",),
@@ -25,23 +19,8 @@ _HOMES = {
     "envs.stage": ("agents.stage", "envs.wrappers", "envs.runners"),
     "hardware.inertial_mekf": ("estimators.inertial_mekf",),
     "learning.agent": ("agents.agent", "datasheet"),
-    "learning.export": ("agents.export",),
+    "learning.export": ("deployment.onnx_file",),
     "learning.foreign": ("agents.foreign",),
     "learning.store": ("agents.store",),
-    "learning.tracing": ("agents.tracing",),
+    "learning.tracing": ("attitude_gym.graph.numbers Symbol=Number",),
 }
-
-
-class _OldPaths(MetaPathFinder, Loader):
-    def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
-        old = name.removeprefix(f"{_PACKAGE}.")
-        return ModuleSpec(name, self, is_package=not _HOMES[old]) if old != name and old in _HOMES else None
-
-    def exec_module(self, module: ModuleType) -> None:
-        for home in _HOMES[module.__name__.removeprefix(f"{_PACKAGE}.")]:
-            names = vars(importlib.import_module(f"{_PACKAGE}.{home}"))
-            vars(module).update({key: value for key, value in names.items() if not key.startswith("__")})
-
-
-def keep_old_paths() -> None:
-    sys.meta_path.append(_OldPaths())

@@ -6,8 +6,8 @@ import numpy as np
 
 from attitude_baselines.datasheet import DataSheet
 from attitude_gym.algebra import Vec, cross, mat, put, row, times, vec
+from attitude_gym.graph.records import each, total
 from attitude_gym.jit import Array, Record
-from attitude_gym.lanes.records import each, total
 from attitude_gym.observation import last_action_at
 from attitude_gym.physics.actuator import lag_shares, lagged, slewed
 from attitude_gym.rotations import Quat, turned

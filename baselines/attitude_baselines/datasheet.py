@@ -10,7 +10,7 @@ import numpy as np
 
 from attitude_gym import ObservationLayout, Scenario, load_scenario
 from attitude_gym.jit import Array
-from attitude_gym.scenario import Sensor
+from attitude_gym.scenario import Gyro, Sensor
 from attitude_gym.scenario_file import ScenarioLike
 
 # About one and two time constants of the rate loop on the paper's vehicle, s.
@@ -30,6 +30,8 @@ class SensorSheet:
     colored_time: float
     repeats_are_stale: bool
     """Whether the noise is such that two equal readings in a row mean that no new one came."""
+    range: float = math.inf
+    """The most that it reads on any axis, where the scenario says."""
 
     @classmethod
     def of(cls, sensor: Sensor) -> "SensorSheet":
@@ -41,6 +43,10 @@ class SensorSheet:
             colored_noise=float(sensor.colored_noise.nominal),
             colored_time=float(sensor.colored_time.nominal),
             repeats_are_stale=noise > resolution,
+            range=min(
+                sensor.saturation.peak or math.inf,
+                sensor.range.peak if isinstance(sensor, Gyro) else math.inf,
+            ),
         )
 
 
@@ -132,6 +138,14 @@ class DataSheet:
     @property
     def sensors(self) -> tuple[SensorSheet, ...]:
         return self.gyro, *self.vectors
+
+    @property
+    def ranges(self) -> Array:
+        """Of each sensor. A vector sensor with no stated saturation is taken to end far past its length."""
+        sizes = [s.noise + s.bias + s.colored_noise for s in self.vectors] + np.linalg.norm(
+            self.directions, axis=1
+        )
+        return np.asarray(np.minimum([sensor.range for sensor in self.sensors], [math.inf, *20 * sizes]))
 
     @property
     def fastest(self) -> float:

@@ -15,11 +15,14 @@ from attitude_baselines.policy import (
     carried,
     checked_numbers,
     checked_records,
-    starting_rows,
+    clipped,
 )
-from attitude_gym.algebra import clamp
-from attitude_gym.jit import Array, kernel
-from attitude_gym.lanes.loops import Equation, over_rows, over_rows_into, over_time
+from attitude_gym.graph.numbers import channels, is_tracing
+from attitude_gym.graph.records import constants_of, scratch, view
+from attitude_gym.jit import Array
+from attitude_gym.lanes.loops import Equation, over_rows_into, over_time
+
+_TORQUE = np.dtype((float, 3))
 
 
 class Estimator(ABC):
@@ -47,7 +50,10 @@ class ControlLaw(ABC):
 
 
 class Compiled:
-    """An `equation` for one env that runs in lanes, with its constants and a memory that starts at zero."""
+    """An `equation` for one env that runs in lanes, with its constants and a memory that starts at zero.
+
+    It takes the constants, an observation of at least `width` numbers, the memory, and any further rows.
+    """
 
     def __init__(self, equation: Equation, constants: Array, memory: np.dtype[np.void], width: int) -> None:
         self.equation, self.constants, self.memory_dtype, self._width = equation, constants, memory, width
@@ -55,30 +61,51 @@ class Compiled:
     def memory(self, count: int) -> Array:
         return np.zeros(count, self.memory_dtype)
 
-    def _checked(self, observations: Array, memory: Array, estimates: Array) -> Array:
+    def _fresh(self, count: int) -> Memory:
+        return (self.memory(count),)
+
+    def next(self, observations: Any, memory: Any, starts: Array | None, gives: Any, *given: Any) -> Any:
+        """The equation's last row, of the dtype that it `gives`, and the next memory.
+
+        That is written afresh, which costs far less than a copy of the old. When traced, the equation
+        becomes part of the graph.
+        """
+        count = len(observations)
+        (memory,) = carried(None if memory is None else (memory,), starts, count, self._fresh, copy=False)
+        if is_tracing():
+            return self._trace(observations, memory, gives, *given), memory
+        result, after = np.zeros(count, gives), np.empty(count, self.memory_dtype)
+        self._run(observations, memory, after, *given, result)
+        return result, after
+
+    def _trace(self, observation: Any, memory: Any, gives: np.dtype[Any], *given: Any) -> Any:
+        row, numbers = scratch(observation.shape[1]), scratch(*gives.shape or [gives.itemsize // 8])
+        row[:], numbers[:] = observation, np.zeros(len(numbers))
+        result = view(numbers.place, (), gives) if gives.names else numbers
+        self.equation(constants_of(self.constants), row, memory, *given, result)
+        return result if gives.names else channels(result)
+
+    def _run(self, observations: Array, memory: Array, after: Array, *rows: Array) -> None:
         observations = checked_numbers("observations", observations, self._width)
-        checked_records("memory", memory, self.memory_dtype, len(observations))
-        checked_records("estimates", estimates, ESTIMATE, len(observations))
-        return observations
+        checked_records("memory", memory, self.memory_dtype, len(observations), written=after is memory)
+        loop = over_rows_into(self.equation, self.constants.dtype, self.memory_dtype)
+        loop(self.constants, observations, memory, *rows, after)
 
     def run_on(self, observations: Array, memory: Array, estimates: Array, *outputs: Array) -> None:
-        observations = self._checked(observations, memory, estimates)
-        loop = over_rows(self.equation, self.constants.dtype, self.memory_dtype)
-        loop(self.constants, observations, memory, estimates, *outputs)
+        """In place, on a user's arrays."""
+        checked_records("estimates", estimates, ESTIMATE, len(observations))
+        self._run(observations, memory, memory, estimates, *outputs)
 
 
 class CompiledEstimator(Compiled, Estimator):
-    """Its equation takes the constants, an observation, a memory and an estimate."""
+    """Its equation's last row is the estimate."""
 
     def update(self, observations: Array, memory: Array, estimates: Array) -> None:
-        self.update_into(observations, memory, estimates, memory)
+        self.run_on(observations, memory, estimates)
 
     def update_into(self, observations: Array, memory: Array, estimates: Array, new_memory: Array) -> None:
-        observations = self._checked(observations, new_memory, estimates)
-        if memory is not new_memory:
-            checked_records("memory", memory, self.memory_dtype, len(observations), written=False)
-        loop = over_rows_into(self.equation, self.constants.dtype, self.memory_dtype)
-        loop(self.constants, observations, memory, estimates, new_memory)
+        """Kept for programs that call it."""
+        estimates[:], new_memory[:] = self.next(observations, memory, None, ESTIMATE)
 
 
 class Filter(CompiledEstimator):
@@ -116,7 +143,7 @@ def filter_arguments(source: Any, dt: Any, gains: Any) -> tuple[Array, float, An
 
 
 class CompiledLaw(Compiled, ControlLaw):
-    """Its equation takes the constants, an observation, a memory, an estimate and room for the torque."""
+    """Its equation's further rows are an estimate and room for the torque."""
 
     def torque(self, observations: Array, estimates: Array, memory: Array) -> Array:
         torques = np.empty((len(observations), 3))
@@ -124,49 +151,52 @@ class CompiledLaw(Compiled, ControlLaw):
         return torques
 
 
-@kernel
-def _to_actions(torques: Array, limit: Array, actions: Array) -> None:
-    for row in range(len(torques)):
-        for k in range(3):
-            actions[row, k] = clamp(torques[row, k] / limit[k], -1.0, 1.0)
+def refuse_tracing(what: object) -> None:
+    if is_tracing():
+        raise ValueError(f"{type(what).__name__} is not made of this package's equations")
+
+
+def estimated(estimator: Estimator, observations: Array, state: Any, starts: Array | None) -> Memory:
+    """Estimates and the estimator's next memory, from a `state` that begins with the last two."""
+    if isinstance(estimator, CompiledEstimator) and type(estimator).update is CompiledEstimator.update:
+        return estimator.next(observations, state and state[1], starts, ESTIMATE)  # type: ignore[no-any-return]
+    refuse_tracing(estimator)
+    estimates, memory = carried(
+        state and state[:2], starts, len(observations), lambda n: (np.zeros(n, ESTIMATE), estimator.memory(n))
+    )
+    estimator.update(observations, memory, estimates)
+    return estimates, memory
+
+
+def _asked(
+    law: ControlLaw, observations: Array, estimates: Array, state: Any, starts: Array | None
+) -> Memory:
+    """Torques and the law's next memory, from a `state` that ends with the last."""
+    if isinstance(law, CompiledLaw) and type(law).torque is CompiledLaw.torque:
+        return law.next(observations, state and state[2], starts, _TORQUE, estimates)  # type: ignore[no-any-return]
+    refuse_tracing(law)
+    count = len(observations)
+    (memory,) = carried(state and state[2:], starts, count, lambda n: (law.memory(n),))
+    torques = np.asarray(law.torque(observations, estimates, memory), float)
+    if torques.shape != (count, 3):
+        raise ValueError(f"the law must give torques of shape {count, 3}, got {torques.shape}")
+    return torques, memory
 
 
 class Controller(Stateful):
     """An estimator and a control law as a policy. Its state is (estimates, their memory, the law's)."""
 
     def __init__(self, sheet: DataSheet, estimator: Estimator, law: ControlLaw) -> None:
-        super().__init__(sheet.layout.size)
+        super().__init__(sheet.layout.size, sheet.ranges)
         self.sheet, self.estimator, self.law = sheet, estimator, law
         self._limit = np.array(np.broadcast_to(sheet.torque_limit, 3), float)
-
-    def _fresh(self, count: int) -> Memory:
-        return np.zeros(count, ESTIMATE), self.estimator.memory(count), self.law.memory(count)
-
-    def _estimated(self, observations: Array, state: Any, starts: Array | None, copy: bool) -> Memory:
-        """A compiled estimator writes its new memory afresh, since copying a covariance takes long."""
-        count, estimator = len(observations), self.estimator
-        if not copy or state is None or type(estimator).update is not CompiledEstimator.update:
-            state = carried(state, starts, count, self._fresh, copy)
-            estimator.update(observations, state[1], state[0])
-            return state  # type: ignore[no-any-return]
-        estimates, law_memory = carried(state[::2], starts, count, lambda rows: self._fresh(rows)[::2])
-        memory = np.empty(count, estimator.memory_dtype)  # type: ignore[attr-defined]
-        estimator.update_into(observations, state[1], estimates, memory)  # type: ignore[attr-defined]
-        if (rows := starting_rows(starts, count)) is not None:
-            estimates[rows], memory[rows], _ = self._estimated(observations[rows], None, None, False)
-        return estimates, memory, law_memory
 
     def advance(
         self, observations: Array, state: Any, starts: Array | None, copy: bool
     ) -> tuple[Array, Memory]:
-        count = len(observations)
-        estimates, _, law_memory = state = self._estimated(observations, state, starts, copy)
-        torques = np.asarray(self.law.torque(observations, estimates, law_memory), float)
-        if torques.shape != (count, 3):
-            raise ValueError(f"the law must give torques of shape {count, 3}, got {torques.shape}")
-        actions = np.empty((count, 3), np.float32)
-        _to_actions(torques, self._limit, actions)
-        return actions, state
+        estimates, memory = estimated(self.estimator, observations, state, starts)
+        torques, law_memory = _asked(self.law, observations, estimates, state, starts)
+        return clipped(torques / self._limit), (estimates, memory, law_memory)
 
     def estimate(self, state: Memory) -> Array:
         """Each env's `quaternion`, `rate` and `disturbance`, as of the call that returned `state`."""

@@ -1,11 +1,15 @@
 """What every policy has in common, and the checks that stand between a user's arrays and compiled code."""
 
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
+from attitude_baselines.screening import screen, screen_limits
+from attitude_gym.graph.numbers import is_tracing
+from attitude_gym.graph.records import remembered
 from attitude_gym.jit import Array, fields
 
 Memory: TypeAlias = tuple[Array, ...]
@@ -14,6 +18,10 @@ Memory: TypeAlias = tuple[Array, ...]
 ESTIMATE = fields(quaternion=4, rate=3, disturbance=3)
 """What an estimator tells a control law: attitude, body rate (rad/s) and outside torque (N·m)."""
 _FLOATS = (np.dtype(np.float32), np.dtype(np.float64))
+_DROPPED_STATE = (
+    "predict got no state in the middle of an episode, so the policy forgets all at every step and flies "
+    "worse. Write: action, state = policy.predict(observation, state=state)"
+)
 
 
 class Policy(Protocol):
@@ -32,17 +40,27 @@ class Policy(Protocol):
     ) -> tuple[Array, Any]: ...
 
 
+class _State(tuple[Any, ...]):
+    """Also holds the `last` observations, whose gyro reading stands in for one that is left out."""
+
+    last: Array
+
+
 class Stateful(ABC):
-    """A policy of ours, for observations of `size` numbers."""
+    """A policy of ours, for observations of `size` numbers from sensors with these `ranges`."""
 
     copies_state = True
+    _fresh_starts = 0  # calls in a row that had no state, though an episode was under way
 
-    def __init__(self, size: int) -> None:
-        self._size = size
+    def __init__(self, size: int, ranges: Array | None = None) -> None:
+        self._size, self._limits = size, screen_limits(np.zeros(0) if ranges is None else ranges, size)
 
     @abstractmethod
     def advance(self, observations: Array, state: Any, starts: Array | None, copy: bool) -> tuple[Array, Any]:
-        """Actions for a checked batch, and the next state: in place of the given one unless `copy`."""
+        """Actions for a checked batch, and the next state. Ours never write to the given one, `copy` or not.
+
+        On a traced observation and no state, it writes the whole policy into the graph.
+        """
 
     def predict(
         self,
@@ -51,8 +69,27 @@ class Stateful(ABC):
         episode_start: Array | None = None,
         deterministic: bool = True,
     ) -> tuple[Array, Any]:
-        actions, state = self.advance(as_batch(observation, self._size), state, episode_start, True)
-        return (actions[0] if np.ndim(observation) == 1 else actions), state
+        observations, last = as_batch(observation, self._size), getattr(state, "last", None)
+        if last is None or last.shape != observations.shape:
+            last = np.zeros_like(observations)
+        screen(self._limits, observations, last)
+        actions, after = self.advance(observations, state, episode_start, True)
+        if state is None:
+            self._note_fresh_start(observations, episode_start, after)
+        elif self._fresh_starts == 1:
+            self._fresh_starts = 0
+        if type(after) is tuple:
+            after = _State(after)
+            after.last = observations
+        return (actions[0] if np.ndim(observation) == 1 else actions), after
+
+    def _note_fresh_start(self, observations: Array, starts: Array | None, state: Any) -> None:
+        """One such call may take over in mid-flight. Two show a loop that drops the state."""
+        remembers = not isinstance(state, tuple) or any(part is not None for part in state)
+        if remembers and observations[:, -3:].any() and (starts is None or not np.all(starts)):
+            self._fresh_starts += 1
+            if self._fresh_starts == 2:
+                warnings.warn(_DROPPED_STATE, stacklevel=3)
 
 
 def estimate_of(policy: Policy, state: Any) -> Array | None:
@@ -61,12 +98,18 @@ def estimate_of(policy: Policy, state: Any) -> Array | None:
 
 
 def as_batch(observation: Array, size: int) -> Array:
-    batch = np.ascontiguousarray(observation, np.float32)
+    """A copy, with a row for each env."""
+    batch = np.array(observation, np.float32, order="C")
     if batch.ndim not in (1, 2) or batch.shape[-1] != size:
         raise ValueError(
             f"expected observations of {size} numbers from the plain env, got shape {batch.shape}"
         )
     return batch.reshape(-1, size)
+
+
+def clipped(actions: Any) -> Any:
+    """Within ±1, as float32."""
+    return np.minimum(np.maximum(actions, -1), 1, dtype=np.float32)
 
 
 def checked_numbers(name: str, array: Any, width: int, count: int | None = None) -> Array:
@@ -108,14 +151,19 @@ def starting_rows(starts: Array | None, count: int) -> Array | None:
 def carried(
     memory: Memory | None, starts: Array | None, count: int, fresh: Callable[[int], Memory], copy: bool = True
 ) -> Memory:
-    """`memory`, or a copy that may be written to, with the rows in `starts` cleared."""
+    """The memory from which a step begins, with the rows in `starts` cleared. All state travels through here.
+
+    The given arrays stay as they are. Without `copy` they may be handed back, and must not be written to.
+    """
     if memory is None:
-        return fresh(count)
-    if copy:
-        if not all(isinstance(part, np.ndarray) and part.shape[:1] == (count,) for part in memory):
+        return tuple(map(remembered, fresh(1))) if is_tracing() else fresh(count)
+    for part in memory:
+        if not isinstance(part, np.ndarray) or part.shape[:1] != (count,):
             raise ValueError(f"the state is not one that predict gave for {count} envs")
+    rows = starting_rows(starts, count)
+    if copy or rows is not None:
         memory = tuple(map(_copied, memory))
-    if (rows := starting_rows(starts, count)) is not None:
+    if rows is not None:
         for part, cleared in zip(memory, fresh(len(rows)), strict=True):
             part[rows] = cleared
     return memory

@@ -14,7 +14,8 @@ from attitude_baselines.agents.stage import Stage
 from attitude_baselines.agents.store import AgentSpec, ClassicalBase, StoredAgent
 from attitude_baselines.catalog import CLASSICAL, LAWS, Design, EstimatorDesign, known
 from attitude_baselines.datasheet import DataSheet, differences, warn_of_other_vehicle
-from attitude_baselines.policy import Policy, Stateful
+from attitude_baselines.parts import refuse_tracing
+from attitude_baselines.policy import Policy, Stateful, clipped
 from attitude_baselines.weights import Weights, under
 from attitude_gym import Scenario
 from attitude_gym.jit import Array
@@ -22,7 +23,7 @@ from attitude_gym.observation import action_space, observation_space
 
 
 class Network:
-    """A multilayer perceptron from observations to actions."""
+    """A multilayer perceptron from observations to actions, on a NumPy batch or traced."""
 
     def __init__(self, agent: StoredAgent) -> None:
         self.activation, self.output = agent.spec.activation, agent.spec.output
@@ -33,22 +34,19 @@ class Network:
         ]
 
     def __call__(self, values: Array) -> Array:
-        for k, (weight, bias) in enumerate(self.layers, 1):
-            values = np.dot(values, weight)
-            values += bias
-            kind = self.output if k == len(self.layers) else self.activation
-            if kind == "tanh":
-                np.tanh(values, values)
-            else:
-                np.maximum(values, 0 if kind == "relu" else -1, out=values)
-        return np.minimum(values, 1, out=values)
+        for weight, bias in self.layers[:-1]:
+            values = values @ weight + bias
+            values = np.tanh(values) if self.activation == "tanh" else np.maximum(values, 0)
+        weight, bias = self.layers[-1]
+        values = values @ weight + bias
+        return np.tanh(values) if self.output == "tanh" else clipped(values)  # type: ignore[no-any-return]
 
 
 class Agent(Stateful):
     """Its state is that of each stage in turn, and then that of a `network` which is a policy itself."""
 
     def __init__(self, scenario: Scenario, stages: Sequence[Stage], network: Any) -> None:
-        super().__init__(observation_space(scenario).shape[0])
+        super().__init__(observation_space(scenario).shape[0], DataSheet.of(scenario).ranges)
         self.stages, self.network = stages, network
         self._parts = len(stages) + hasattr(network, "predict")
 
@@ -78,9 +76,9 @@ class Agent(Stateful):
         if len(states) != self._parts:
             raise ValueError("the state is not one that this policy's predict gave")
         for k, stage in enumerate(self.stages):
-            observe = stage.observe if copy else stage.observe_in_place
-            observations, states[k] = observe(observations, states[k], starts)
+            observations, states[k] = stage.observe(observations, states[k], starts)
         if self._parts > len(self.stages):
+            refuse_tracing(self.network)
             actions, states[-1] = self.network.predict(
                 observations, state=states[-1], episode_start=starts, deterministic=True
             )

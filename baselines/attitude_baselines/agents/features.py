@@ -12,9 +12,9 @@ from attitude_baselines.catalog import EstimatorDesign, estimator_design
 from attitude_baselines.datasheet import DataSheet
 from attitude_baselines.estimators.bias_fit import BiasFitGains
 from attitude_baselines.geometry import geometry_constants, tracking
-from attitude_baselines.parts import Compiled, Estimator
-from attitude_baselines.policy import ESTIMATE, Memory, carried
+from attitude_baselines.parts import Compiled, Estimator, estimated
 from attitude_gym.algebra import Vec, clip, norm, put, smooth, times, vec
+from attitude_gym.graph.numbers import channels, is_tracing
 from attitude_gym.jit import Array, Record, fields, pack
 from attitude_gym.observation import last_action_at
 from attitude_gym.rotations import log, quat
@@ -70,26 +70,18 @@ class OnEstimator(Stage):
             name = estimator.name if estimator.name in STATED_BOUNDS and not estimator.folder else None
             self.design, estimator = estimator, estimator.build(sheet)
         self.estimator, self.view, self.size, self._raw_size = estimator, view, size, sheet.layout.size
+        self._gives = np.dtype((np.float32, size))
         own = np.full(size, STATED_BOUNDS[name])
         self.observation_space = box(np.hstack([own, observations.high[self._raw_size :]]), observations)
 
-    def _fresh(self, count: int) -> Memory:
-        return np.zeros(count, ESTIMATE), self.estimator.memory(count), self.view.memory(count)
-
     def observe(self, observations: Array, state: Any, starts: Array | None) -> tuple[Array, Any]:
-        return self.observe_in_place(
-            observations, carried(state, starts, len(observations), self._fresh), None
-        )
-
-    def observe_in_place(self, observations: Array, state: Any, starts: Array | None) -> tuple[Array, Any]:
-        count, raw = len(observations), np.ascontiguousarray(observations[:, : self._raw_size], np.float32)
-        estimates, estimator_memory, memory = state = carried(state, starts, count, self._fresh, copy=False)
-        self.estimator.update(raw, estimator_memory, estimates)
-        seen = np.empty((count, *self.observation_space.shape), np.float32)
-        if seen.shape[1] > self.size:
-            seen[:, self.size :] = observations[:, self._raw_size :]
-        self.view.run_on(raw, memory, estimates, seen)
-        return seen, state
+        raw = observations[:, : self._raw_size]
+        raw = raw if is_tracing() else np.ascontiguousarray(raw, np.float32)
+        estimates, estimator_memory = estimated(self.estimator, raw, state, starts)
+        seen, memory = self.view.next(raw, state and state[2], starts, self._gives, estimates)
+        if observations.shape[1] > self._raw_size:  # such as a base's action, which stays at the end
+            seen = channels(seen, observations[:, self._raw_size :], dtype=np.float32)
+        return seen, (estimates, estimator_memory, memory)
 
     def estimate(self, state: Any) -> Array:
         return state[0]  # type: ignore[no-any-return]

@@ -6,7 +6,9 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from attitude_baselines.agents.stage import Stage, box
+from attitude_baselines.parts import refuse_tracing
 from attitude_baselines.policy import carried
+from attitude_gym.graph.numbers import channels
 from attitude_gym.jit import Array
 
 
@@ -28,10 +30,12 @@ class FrameStack(Stage):
         }
 
     def observe(self, observations: Array, state: Any, starts: Array | None) -> tuple[Array, Any]:
-        size, count = self.observation_space.shape[0], len(observations)
-        (stack,) = carried(state, starts, count, lambda count: (np.zeros((count, size), np.float32),))
-        stack = np.hstack([stack[:, observations.shape[1] :], observations], dtype=np.float32)
+        size, whole = observations.shape[1], self.observation_space.shape[0]
+        (older,) = carried(state, starts, len(observations), lambda n: (np.zeros((n, whole - size), "f4"),))
+        stack = channels(older, observations, dtype=np.float32)
         if self._repeats_first and (state is None or starts is not None):
-            first = np.broadcast_to(True if state is None else starts, count).astype(bool)  # type: ignore[arg-type]
+            refuse_tracing(self)
+            first = np.broadcast_to(True if state is None else starts, len(stack)).astype(bool)  # type: ignore[arg-type]
             stack[first] = np.tile(observations[first], self._frames)
-        return stack.copy(), (stack,)
+        older[:] = stack[:, size:]
+        return stack, (older,)

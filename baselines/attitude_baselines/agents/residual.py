@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from attitude_baselines.agents.stage import Stage, box, checked_actions
+from attitude_baselines.parts import refuse_tracing
 from attitude_baselines.policy import Policy, Stateful, estimate_of
 from attitude_gym import Scenario
+from attitude_gym.graph.numbers import channels, is_tracing
 from attitude_gym.jit import Array
 from attitude_gym.observation import action_space, observation_space
 
@@ -32,24 +34,21 @@ class Residual(Stage):
         return {"kind": "residual", "base": None, "scale": self.scale, "gate": self.gate}
 
     def observe(self, observations: Array, state: Any, starts: Array | None) -> tuple[Array, Any]:
-        memory = state and state[1]
-        if not getattr(self.base, "copies_state", False):
-            memory = copy.deepcopy(memory)
-        return self._joined(
-            observations,
-            *self.base.predict(observations, state=memory, episode_start=starts, deterministic=True),
-        )
-
-    def observe_in_place(self, observations: Array, state: Any, starts: Array | None) -> tuple[Array, Any]:
-        if not isinstance(self.base, Stateful):
-            return self.observe(observations, state, starts)
-        return self._joined(observations, *self.base.advance(observations, state and state[1], starts, False))
-
-    def _joined(self, observations: Array, actions: Array, memory: Any) -> tuple[Array, Any]:
-        if np.shape(actions) != (len(observations), 3) or not np.isfinite(actions).all():
+        base, memory = self.base, state and state[1]
+        if isinstance(base, Stateful) and type(base).predict is Stateful.predict:
+            actions, memory = base.advance(observations, memory, starts, True)
+        else:
+            refuse_tracing(base)
+            memory = memory if getattr(base, "copies_state", False) else copy.deepcopy(memory)
+            actions, memory = base.predict(
+                observations, state=memory, episode_start=starts, deterministic=True
+            )
+        if not is_tracing() and (
+            np.shape(actions) != (len(observations), 3) or not np.isfinite(actions).all()
+        ):
             raise ValueError(f"the base policy must give finite actions of shape {len(observations), 3}")
         actions = np.minimum(np.maximum(actions, -1), 1)
-        return np.concatenate([observations, actions], axis=1, dtype=np.float32), (actions, memory)
+        return channels(observations, actions, dtype=np.float32), (actions, memory)
 
     def act(self, actions: Array, state: Any) -> Array:
         base: Array = state[0]

@@ -15,6 +15,7 @@ from attitude_baselines.agents.stage import checked_actions
 from attitude_baselines.datasheet import DataSheet
 from attitude_baselines.laws.tracking import command, errors_ahead, law_constants
 from attitude_baselines.parts import Compiled
+from attitude_baselines.policy import clipped
 from attitude_gym.algebra import ZERO, Vec, clamp, larger, norm, put, times, vec
 from attitude_gym.jit import Array, Record, fields, pack
 from attitude_gym.observation import action_space
@@ -50,8 +51,7 @@ class Scaled(OnEstimator):
     def act(self, actions: Array, state: Any) -> Array:
         memory = state[2]
         asked = checked_actions(actions, len(memory), self.action_space) * memory["angle_unit"]
-        total: Array = memory["steady_action"] + asked @ self.to_action
-        return np.minimum(np.maximum(total, -1), 1).astype(np.float32)
+        return clipped(asked @ self.to_action + memory["steady_action"])  # type: ignore[no-any-return]
 
 
 def _view(constants: Record, observation: Array, memory: Record, estimate: Record, features: Array) -> None:

@@ -1,6 +1,7 @@
 """A stage changes what an agent sees and what its action means.
 
-The same stage serves a single env, a vector env and a trained agent, so the three cannot disagree.
+The same stage serves a single env, a vector env and a trained agent, so the three cannot disagree. Export
+runs it once more, on a traced observation.
 """
 
 from abc import ABC, abstractmethod
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box
 
+from attitude_gym.graph.numbers import is_tracing
 from attitude_gym.jit import Array
 
 
@@ -21,7 +23,7 @@ class Stage(ABC):
         """A batch of new observations and the next state. The given state is left as it is."""
 
     def observe_in_place(self, observations: Array, state: Any, starts: Array | None) -> tuple[Array, Any]:
-        """The same for a caller that has no more use for the given state."""
+        """Kept for programs that call it."""
         return self.observe(observations, state, starts)
 
     def act(self, actions: Array, state: Any) -> Array:
@@ -46,6 +48,6 @@ def box(high: Array, like: Box) -> Box:
 def checked_actions(actions: Array, count: int, space: Box) -> Array:
     if actions.shape != (count, *space.shape):
         raise ValueError(f"each env's action must have shape {space.shape}, got {actions.shape[1:]}")
-    if not np.isfinite(actions).all():
+    if not is_tracing() and not np.isfinite(actions).all():
         raise ValueError("the action must be finite, but holds NaN or infinity")
     return np.minimum(np.maximum(actions, -1), 1)

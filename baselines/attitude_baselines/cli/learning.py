@@ -160,7 +160,7 @@ def export(agent: str, /, out: Path | None = None, overwrite: Overwrite = False)
     out = out or unused(locate(agent).resolve().name, ".onnx")
     check_output(out, overwrite)
     require("export")
-    from attitude_baselines.agents.export import to_onnx
+    from attitude_baselines.deployment.onnx_file import to_onnx
 
     write_bytes(out, to_onnx(stored).SerializeToString())
     print(f"wrote {out}: (observation, memory) to (action, next_memory); start each episode with zero memory")

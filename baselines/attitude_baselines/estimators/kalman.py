@@ -9,8 +9,8 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 from attitude_gym.algebra import Vec, axis, cross, select
+from attitude_gym.graph.records import each, if_any, scratch
 from attitude_gym.jit import Array
-from attitude_gym.lanes.records import each, if_any, scratch
 
 Transition: TypeAlias = Mapping[tuple[int, int], Sequence[Vec]]
 """The blocks of Φ − I that are not zero, as columns of three rows, by their first row and column."""

@@ -4,7 +4,7 @@ A slow network finds the attitude and the gyro's offset five times a second, and
 attitude between. A fast one runs at every step, for the rate and the disturbance.
 """
 
-import functools
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -22,11 +22,12 @@ from attitude_baselines.estimators.learned_network import Backend, LearnedShape,
 from attitude_baselines.estimators.learned_store import SHIPPED_ESTIMATOR, read_estimator
 from attitude_baselines.geometry import best_directions, best_two
 from attitude_baselines.parts import CompiledEstimator
+from attitude_baselines.policy import ESTIMATE
 from attitude_baselines.weights import Weights
 from attitude_gym.algebra import Vec, mat, put, times, unit, vec
+from attitude_gym.graph.numbers import channels, tracing
+from attitude_gym.graph.records import constants_of, if_any
 from attitude_gym.jit import Array, Record, fields, pack
-from attitude_gym.lanes.loops import over_some_rows
-from attitude_gym.lanes.records import each, scratch
 from attitude_gym.rotations import IDENTITY, Quat, exp_small, put_quat, quat, to_body, triad
 
 
@@ -36,67 +37,31 @@ class OneStep(Backend):
     def __init__(self, constants: Record, memory: Record, turn: Quat = IDENTITY) -> None:
         self.constants, self.memory, self.turn = constants, memory, turn
 
-    def channels(self, numbers: Any) -> Any:
-        return np.array([*numbers], object)
-
-    def numbers(self, channels: Any, count: int) -> Sequence[Any]:
-        return list(channels)
-
     def join(self, *parts: Any) -> Any:
-        return np.concatenate(parts)
+        return channels(*parts)
+
+    def some(self, x: Any, start: int, stop: int) -> Any:
+        return x[..., start:stop]
 
     def linear(self, name: str, x: Any, outputs: int, start: float, bias: Any = None) -> Any:
-        matrix, sums = getattr(self.constants, name), scratch(outputs)
-        for j in each(outputs):
-            terms = [matrix[j, i] * value for i, value in enumerate(x)]
-            sums[j] = sum(terms[::2]) + sum(terms[1::2])
-        if bias is None:
-            return self.channels(sums)
-        return self.channels(sums) + self.channels(getattr(self.constants, f"{name}_bias"))
+        product = getattr(self.constants, name) @ x
+        return product if bias is None else product + getattr(self.constants, f"{name}_bias")
 
     def average(self, name: str, values: Vec, count: int, keep: Any, weight: Any, turns: bool) -> Vec:
         stored = getattr(self.memory, name)  # three rows of sums, and one of weights
-        *parts, total = (self.channels(part) for part in stored)
-        sums = Vec(*parts)
-        if turns:
-            w, *v = (self.channels([part] * count) for part in (self.turn.w, *self.turn.v))
-            sums = to_body(Quat(w, Vec(*v)), sums)
+        *parts, total = map(channels, stored)
+        sums = to_body(self.turn, Vec(*parts)) if turns else Vec(*parts)
         sums, total = keep * sums + weight * values, keep * total + weight
-        for part, channels in zip(stored, (*sums, total), strict=True):
-            for k, number in enumerate(self.numbers(channels, count)):
-                part[k] = number
+        stored[0], stored[1], stored[2], stored[3] = *sums, total
         return 1.0 / total * sums  # type: ignore[no-any-return]
 
-    def signal(self, vectors: Sequence[Vec]) -> Vec:
-        return Vec(*map(self.channels, zip(*vectors, strict=True)))
 
-    def vectors(self, signal: Vec, count: int) -> list[Vec]:
-        return [Vec(*parts) for parts in zip(*(self.numbers(part, count) for part in signal), strict=True)]
+def _signal(vectors: Sequence[Vec]) -> Vec:
+    return Vec(*(channels(*parts) for parts in zip(*vectors, strict=True)))
 
 
-class _Survey(Backend):
-    """Runs the networks on zeros, to learn the shapes of their weights and memories."""
-
-    def __init__(self, shape: LearnedShape, count: int) -> None:
-        self.weights: dict[str, tuple[int, ...]] = {"spreads": (count,), "gyro_spread": (1,)}
-        self.memories: dict[str, tuple[int, int]] = {}
-
-        def zeros(size: int) -> Any:
-            return Vec(*np.zeros((3, size)))
-
-        fast_network(self, zeros(2), np.zeros(2))
-        slow_network(self, shape, count, zeros(count), np.ones(count), zeros(1), np.zeros(2 + count))
-
-    def join(self, *parts: Any) -> Any:
-        return np.concatenate(parts)
-
-    def linear(self, name: str, x: Any, outputs: int, start: float, bias: Any = None) -> Any:
-        self.weights |= {name: (outputs, len(x))} | ({} if bias is None else {f"{name}_bias": (outputs,)})
-        return np.zeros(outputs)
-
-    def average(self, name: str, values: Vec, count: int, keep: Any, weight: Any, turns: bool) -> Vec:
-        self.memories[name] = (4, count)
-        return values
+def _vector(signal: Any, channel: int = 0) -> Vec:
+    return Vec(*(part[..., channel] for part in signal))
 
 
 class LearnedEstimator(CompiledEstimator):
@@ -112,30 +77,43 @@ class LearnedEstimator(CompiledEstimator):
                 f"the learned estimator is for {trained} vector sensors, not {count}; it cannot run. "
                 "Train one with attitude-gym train-estimator"
             )
-        survey = _Survey(self.gains, count)
-        if {name: value.shape for name, value in weights.items()} != survey.weights:
-            raise ValueError("the learned estimator is damaged, its weights do not fit its shape")
+        # Each average has a gate that says how much of it is kept.
+        sizes = {
+            name.removesuffix("_keep"): (4, len(weights[name]))
+            for name in sorted(weights)
+            if name.endswith("_keep")
+        }
         constants = pack(**input_constants(sheet), **dict(sorted(weights.items())))
-        memory = fields(**input_memory(sheet), anchor=4, gyro_offset=3, **survey.memories)
-        super().__init__(every_step, constants, memory, sheet.layout.size)
-        self._block_steps = float(constants["block_steps"][0])
+        memory = fields(**input_memory(sheet), anchor=4, gyro_offset=3, **sizes)
+        super().__init__(_update, constants, memory, sheet.layout.size)
+        if not self._fits():
+            raise ValueError("the learned estimator is damaged, its weights do not fit its shape")
 
-    def update(self, observations: Array, memory: Array, estimates: Array) -> None:
-        self.run_on(observations, memory, estimates)
-        if len(due := np.flatnonzero(block_is_due(memory["in_block"], memory["blocks"], self._block_steps))):
-            loop = over_some_rows(every_block(self.gains), self.constants.dtype, self.memory_dtype)
-            loop(due, self.constants, memory, estimates)
+    def _fits(self) -> bool:
+        try:
+            with tracing():
+                self.next(channels(np.zeros(self._width)), None, None, ESTIMATE)
+                return _shape(constants_of(self.constants)) == self.gains
+        except (AttributeError, LookupError, TypeError, ValueError):
+            return False
 
 
-def every_step(
-    constants: Record, observation: Array, memory: Record, estimate: Record, backend: Any = OneStep
-) -> None:
+def _shape(constants: Record) -> LearnedShape:
+    depth = next(k for k in itertools.count() if not hasattr(constants, f"slow{k}_a"))
+    return LearnedShape(depth, len(constants.slow0_fixed_keep), len(constants.slow0_hidden))
+
+
+def _update(constants: Record, observation: Array, memory: Record, estimate: Record) -> None:
+    every_step(constants, observation, memory, estimate)
+    for _ in if_any(block_is_due(memory.in_block, memory.blocks, constants.block_steps)):
+        every_block(constants, memory, estimate)
+
+
+def every_step(constants: Record, observation: Array, memory: Record, estimate: Record) -> None:
     torques, scalars = take_step(constants, observation, memory)
-    net, offset, full = backend(constants, memory), vec(memory.gyro_offset), vec(constants.full_torque)
-    correction, disturbance = (
-        times(full, net.vectors(signal, 1)[0])
-        for signal in fast_network(net, net.signal(torques), net.channels(scalars))
-    )
+    offset, full = vec(memory.gyro_offset), vec(constants.full_torque)
+    signals = fast_network(OneStep(constants, memory), _signal(torques), channels(*scalars))
+    correction, disturbance = (times(full, _vector(signal)) for signal in signals)
     rate = vec(memory.last_gyro) - offset + constants.dt * (mat(constants.inverse_inertia) @ correction)
     drift = exp_small(-(memory.in_block * constants.dt) * offset)
     put_quat(estimate.quaternion, quat(memory.anchor) * quat(memory.turn) * drift)
@@ -148,17 +126,13 @@ def evenly(first: Vec, second: Vec) -> tuple[Vec, Vec]:
     return unit(first) + unit(second), unit(first) - unit(second)
 
 
-@functools.cache
-def every_block(shape: LearnedShape) -> Any:
-    def equation(constants: Record, memory: Record, estimate: Record, backend: Any = OneStep) -> None:
-        block = close_block(constants, memory)
-        net, count = backend(constants, memory, block.turn), len(block.readings)
-        inputs = net.signal(block.readings), net.channels(constants.spreads), net.signal([block.rate])
-        directions, offset = slow_network(net, shape, count, *inputs, net.channels(block.scalars))
-        seen = best_two(constants, net.vectors(directions, count))
-        attitude = triad(*evenly(*seen), *evenly(*best_directions(constants)))
-        put_quat(memory.anchor, attitude)
-        put_quat(estimate.quaternion, attitude)
-        put(memory.gyro_offset, constants.gyro_spread[0] * net.vectors(offset, 1)[0])
-
-    return equation
+def every_block(constants: Record, memory: Record, estimate: Record) -> None:
+    block = close_block(constants, memory)
+    net, count = OneStep(constants, memory, block.turn), len(block.readings)
+    inputs = _signal(block.readings), channels(constants.spreads), _signal([block.rate])
+    directions, offset = slow_network(net, _shape(constants), count, *inputs, channels(*block.scalars))
+    seen = best_two(constants, [_vector(directions, k) for k in range(count)])
+    attitude = triad(*evenly(*seen), *evenly(*best_directions(constants)))
+    put_quat(memory.anchor, attitude)
+    put_quat(estimate.quaternion, attitude)
+    put(memory.gyro_offset, constants.gyro_spread[0] * _vector(offset))

@@ -36,8 +36,8 @@ from attitude_gym.algebra import (
     times,
     vec,
 )
+from attitude_gym.graph.records import each, scratch
 from attitude_gym.jit import Array, Record
-from attitude_gym.lanes.records import each, scratch
 from attitude_gym.observation import GYRO_AT, vector_at
 from attitude_gym.physics.actuator import wheel_torque
 from attitude_gym.physics.disturbance import passive_torque

@@ -11,8 +11,8 @@ from attitude_baselines.datasheet import DataSheet
 from attitude_baselines.geometry import pair_in, unit_rows
 from attitude_baselines.parts import Filter, check_gains, filter_arguments
 from attitude_gym.algebra import ZERO, Vec, cross, dot, put, row, select, smaller, unit, vec
+from attitude_gym.graph.records import each, scratch, total
 from attitude_gym.jit import Array, Record, fields, pack
-from attitude_gym.lanes.records import each, scratch, total
 from attitude_gym.observation import GYRO_AT, vector_at
 from attitude_gym.rotations import IDENTITY, Quat, put_quat, quat, to_body, turned
 

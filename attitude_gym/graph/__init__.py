@@ -1,0 +1,1 @@
+"""Equations as graphs: tracing one, and the passes between it and a target."""

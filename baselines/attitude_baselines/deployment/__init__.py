@@ -1,0 +1,1 @@
+"""What leaves the simulator: a controller as one Python call, as C, or as an ONNX graph."""

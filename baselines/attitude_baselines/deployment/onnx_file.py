@@ -1,0 +1,47 @@
+"""A policy as one ONNX graph, from raw observation and memory to action and next memory."""
+
+import onnx
+from onnx import helper
+
+from attitude_baselines.agents.agent import Agent
+from attitude_baselines.agents.graphs import GRAPH_VERSION, PRODUCER
+from attitude_baselines.agents.store import StoredAgent
+from attitude_baselines.deployment.onnx_nodes import Tensors, onnx_nodes
+from attitude_baselines.policy import Stateful
+from attitude_gym import ObservationLayout, Scenario
+from attitude_gym.graph.nodes import Graph, Place, Store
+from attitude_gym.graph.numbers import channels, tracing
+from attitude_gym.graph.records import view
+
+_OPSET, _IR_VERSION = 13, 7  # old enough for embedded runtimes
+
+
+def onnx_model(graph: Graph, inputs: Tensors, outputs: Tensors) -> onnx.ModelProto:
+    return helper.make_model(
+        onnx_nodes(graph, "agent", inputs, outputs),
+        opset_imports=[helper.make_opsetid("", _OPSET)],
+        ir_version=_IR_VERSION,
+        producer_name=PRODUCER,
+        model_version=GRAPH_VERSION,
+    )
+
+
+def policy_as_onnx(policy: Stateful, scenario: Scenario) -> onnx.ModelProto:
+    """The graph has the scenario's data sheet built in. Its memory starts at zero."""
+    seen, acted = Store(ObservationLayout(len(scenario.vectors)).size, "row"), Store(3, "row")
+    with tracing() as graph:
+        action, _ = policy.advance(channels(view(Place(seen, 0), (seen.size,))), None, None, True)
+        view(Place(acted, 0), (3,))[:] = action
+    memory = graph.memories or [Store(1, "memory")]  # some runtimes reject an empty tensor
+    model = onnx_model(
+        graph, {"observation": [seen], "memory": memory}, {"action": [acted], "next_memory": memory}
+    )
+    helper.set_model_props(model, {"scenario": scenario.model_dump_json()})
+    onnx.checker.check_model(model, full_check=True)
+    return model
+
+
+def to_onnx(stored: StoredAgent) -> onnx.ModelProto:
+    """For the data sheet that the agent had in training."""
+    scenario = stored.spec.told or stored.spec.trained_on
+    return policy_as_onnx(Agent.from_stored(stored, scenario), scenario)

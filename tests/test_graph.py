@@ -1,0 +1,182 @@
+"""Tracing, the passes, and every target against plain floats."""
+
+import operator
+
+import numpy as np
+import onnxruntime
+import pytest
+
+from attitude_baselines.deployment.onnx_file import onnx_model
+from attitude_baselines.deployment.onnx_nodes import OPERATORS
+from attitude_gym.algebra import Vec, clamp, mostly, select
+from attitude_gym.graph.nodes import ELEMENTWISE, Place, Store, everywhere
+from attitude_gym.graph.numbers import channels, tracing
+from attitude_gym.graph.records import constants_of, each, if_any, scratch, total, view
+from attitude_gym.graph.simplify import simplified, straightened
+from attitude_gym.jit import pack
+from attitude_gym.lanes.instructions import INSTRUCTIONS
+from attitude_gym.lanes.loops import over_rows
+from attitude_gym.lanes.series import SERIES
+
+WIDTH = 6
+CONSTANTS = pack(matrix=np.random.default_rng(0).uniform(-1, 1, (WIDTH, WIDTH)), row=np.arange(WIDTH) / 4)
+
+
+def traced(equation, outputs=1):
+    stores = Store(WIDTH, "row"), Store(outputs, "row")
+    with tracing() as graph:
+        equation(constants_of(CONSTANTS), *(view(Place(store, 0), (store.size,)) for store in stores))
+    return graph, *stores
+
+
+def on_floats(equation, rows, outputs):
+    results = np.zeros((len(rows), outputs))
+    for row, result in zip(rows, results, strict=True):
+        equation(CONSTANTS.view(np.recarray)[0], row, result)
+    return results
+
+
+def in_lanes(equation, rows, outputs):
+    over_rows(equation)(CONSTANTS, rows, results := np.zeros((len(rows), outputs)))
+    return results
+
+
+def in_onnx(equation, rows, outputs):
+    graph, given, result = traced(equation, outputs)
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = 1
+    model = onnx_model(graph, {"given": [given]}, {"result": [result]}).SerializeToString()
+    return onnxruntime.InferenceSession(model, options).run(None, {"given": np.float32(rows)})[0]
+
+
+TARGETS = {in_lanes: 1e-11, in_onnx: 2e-3}
+
+
+def summed(a, b, c, constants, given):
+    return total(WIDTH, lambda k: a * given[k] * constants.row[k])
+
+
+def triangle(a, b, c, constants, given):
+    cells = scratch(WIDTH)
+    for i in each(WIDTH):
+        cells[i] = given[i]
+    cells[2] = b
+    for i in each(WIDTH, 1):
+        for j in each(WIDTH, i):
+            cells[j] = 0.5 * cells[j] + 0.1 * cells[i - 1] * np.tanh(a)
+    return cells[2] + cells[5]
+
+
+def branches(a, b, c, constants, given):
+    cell = scratch(1)
+    cell[0] = c
+    for _ in if_any(given[0] > 0.0):
+        cell[0] = cell[0] + a
+        for _ in if_any(given[1] > 0.0):
+            cell[0] = b - cell[0]
+    return cell[0]
+
+
+def network(a, b, c, constants, given):
+    units = np.tanh(constants.matrix @ (0.3 * channels(given[:WIDTH])) + channels(constants.row) * a)
+    mixed = channels(units[..., 1:], b) * np.maximum(units, 0.1) + 0.0 * units
+    return (mixed @ CONSTANTS["matrix"][0, :, :5])[..., 4] + np.minimum(mixed[..., 5], c)
+
+
+# Branches turn only on the inputs, which are exact in float32, so that rounding cannot flip one.
+STEPS = [
+    lambda a, b, *_: a + b,
+    lambda a, b, *_: a - b,
+    lambda a, b, *_: a * b,
+    lambda a, b, *_: a / (1.0 + b * b),
+    lambda a, b, *_: 1.0 / (1.0 + abs(a)) - np.float64(0.5) * -b,
+    lambda a, *_: np.sqrt(a * a + 0.1),
+    lambda a, b, *_: np.sin(a) + np.cos(b),
+    lambda a, b, *_: np.arctan(a) + np.exp(np.tanh(b)),
+    lambda a, b, c, _, x: np.rint(x[0] * 2.0) + 0.5 * (x[1] <= x[2]),
+    lambda a, b, c, _, x: select((x[0] == x[3]) | (x[1] > x[4]), a, b),
+    lambda a, b, c, _, x: select((x[2] != 0.0) & (x[1] >= x[5]) & True, a, select(x[3], b, c)),
+    lambda a, b, c, _, x: sum(mostly(x[4] < 1.0, Vec(a, b, 0.0), lambda v: Vec(np.sin(v), 2.0, a), c)),
+    summed,
+    triangle,
+    branches,
+    network,
+]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_random_expressions_give_what_floats_give_in_every_target(seed):
+    generator = np.random.default_rng(seed)
+    program = [(step, *generator.integers(1000, size=3)) for step in generator.permutation(3 * STEPS)]
+
+    def equation(constants, given, result):
+        values = [*given[:WIDTH], 0.0, 1.0, -1.0]
+        for k, (step, *picks) in enumerate(program):
+            result[k] = step(*(values[pick % len(values)] for pick in picks), constants, given)
+            values.append(clamp(result[k], -2.0, 2.0))
+
+    rows = generator.integers(-6, 7, (21, WIDTH)) / 4
+    expected = on_floats(equation, rows, len(program))
+    for target, tolerance in TARGETS.items():
+        np.testing.assert_allclose(target(equation, rows, len(program)), expected, tolerance, tolerance)
+
+
+def test_every_table_has_every_operation():
+    for table in (INSTRUCTIONS | SERIES, OPERATORS):
+        assert set(table) == set(ELEMENTWISE)
+
+
+def operations(graph):
+    return [node.op for node in everywhere(graph.nodes)]
+
+
+def test_constants_fold_equal_terms_are_shared_and_unused_ones_go():
+    def equation(constants, given, result):
+        np.exp(given[2])
+        scratch(1)[0] = given[3]
+        zero, one = constants.row[0], constants.row[4]
+        result[0] = given[0] * given[1] * one - given[1] * given[0] + zero * np.sin(given[4])
+
+    for simplify in (simplified, straightened):
+        assert operations(simplify(traced(equation)[0])) == ["load", "load", "multiply", "subtract", "put"]
+
+
+def test_loops_and_branches_stay_structure_until_they_are_written_out():
+    def equation(constants, given, result):
+        result[0] = mostly(given[0] > 0.0, total(WIDTH, given.__getitem__), np.sin, given[1])
+
+    kept, straight = (operations(simplify(traced(equation)[0])) for simplify in (simplified, straightened))
+    assert (kept.count("loop"), kept.count("when"), kept.count("add")) == (1, 1, 1)
+    assert (straight.count("where"), straight.count("add")) == (1, WIDTH - 1) and "loop" not in straight
+
+
+BINARY = [operator.pow, operator.mod, operator.floordiv, divmod, operator.xor, operator.and_, max, np.hypot]
+UNARY = [bool, float, int, round, hash, list, operator.invert, np.log, np.isnan, lambda x: x in (0.0, 1.0)]
+
+
+@pytest.mark.parametrize("function", BINARY + UNARY)
+def test_what_a_traced_number_does_not_offer_is_refused(function):
+    with pytest.raises(TypeError):
+        traced(lambda _, given, __: function(given[0], *([given[1]] if function in BINARY else [])))
+
+
+def leaking(constants, given, result):
+    running = 0.0
+    for k in each(WIDTH):
+        running = running + given[k]
+    result[0] = running
+
+
+@pytest.mark.parametrize(
+    ("equation", "cause"),
+    [
+        (leaking, "hand a value on"),
+        (lambda _, given, __: [k == 0 for k in each(WIDTH)], "compare only numbers"),
+        (lambda _, given, __: given == 0.0, "compare only numbers"),
+        (lambda _, given, __: [given[k + 1] for k in each(WIDTH)], "does not fit"),
+        (lambda constants, *_: constants.row.__setitem__(0, 1.0), "must not write"),
+    ],
+)
+def test_an_equation_that_would_run_wrongly_is_refused(equation, cause):
+    with pytest.raises((TypeError, IndexError), match=cause):
+        traced(equation)
