@@ -1,9 +1,9 @@
 """The Gymnasium environment."""
 
 import warnings
-from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
+from weakref import WeakSet
 
 import gymnasium as gym
 import numpy as np
@@ -12,12 +12,13 @@ from gymnasium.envs.registration import EnvSpec
 from attitude_gym.jit import Array
 from attitude_gym.observation import ObservationLayout, action_space, observation_space
 from attitude_gym.options import start_options
+from attitude_gym.outer import calling_wrappers, take_stray_scenario
 from attitude_gym.physics.state import INFO_KEYS
 from attitude_gym.scenario import Scenario
 from attitude_gym.scenario_file import ScenarioLike, load_scenario
 from attitude_gym.simulator import Simulator, seed_bits
 from attitude_gym.snapshot import EnvState
-from attitude_gym.specs import limit_given_to_make, with_length, with_plain_arguments
+from attitude_gym.specs import Arguments, limit_given_to_make, with_length, with_plain_arguments
 from attitude_gym.threads import new_tally
 
 if TYPE_CHECKING:
@@ -76,8 +77,9 @@ class AttitudeEnv(gym.Env[Array, Array]):
         self.metadata["render_fps"] = frame_rate(self.scenario)
         if self.viewer is not None:
             self.viewer.next_scenario = self.scenario
-        if self._spec is not None:
-            self.spec = replace(self._spec, kwargs=self._spec.kwargs | {"scenario": self.scenario})
+        self.spec = self._spec
+        for wrapper in self._wrappers:
+            wrapper._cached_spec = None
 
     _spec: EnvSpec | None = None
     _under_time_limit = False
@@ -91,13 +93,28 @@ class AttitudeEnv(gym.Env[Array, Array]):
         if (limit := limit_given_to_make()) is not None and self.simulator.max_episode_steps in (None, -1):
             self.simulator.limit_episodes(limit)
             self._under_time_limit = limit != -1
-        self._spec = spec and with_length(
-            with_plain_arguments(spec), self.simulator.max_episode_steps, self.scenario
-        )
+        if spec is not None:
+            spec = with_plain_arguments(spec, **self._arguments())
+            spec = with_length(spec, self.simulator.max_episode_steps, self.scenario)
+            spec.kwargs = Arguments(spec.kwargs, self._wrappers)
+        self._spec = spec
+
+    def _arguments(self) -> dict[str, Any]:
+        """Those of the spec that may no longer be what they were given as."""
+        return {"scenario": self.scenario}
+
+    @cached_property
+    def _wrappers(self) -> WeakSet[Any]:
+        """Those that have been seen to read the spec or to reset the env."""
+        return WeakSet()
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
+        for wrapper in calling_wrappers("reset", "step"):
+            if wrapper.unwrapped is self:
+                self._wrappers.add(wrapper)
+                take_stray_scenario(self, wrapper)
         slots, given = self.simulator.slots, start_options(options, self.scenario, np.ones(1, bool))
         if seed is not None:
             self.simulator.seed(slots, np.array([seed_bits(seed)], np.uint64))
@@ -140,7 +157,7 @@ class AttitudeEnv(gym.Env[Array, Array]):
         return [part[0, ...] for part in (*outcomes, *(infos[key] for key in INFO_KEYS))]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_views"}
+        return {key: value for key, value in vars(self).items() if key not in ("_views", "_wrappers")}
 
     def _result(self) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         if self.viewer is not None:

@@ -28,6 +28,8 @@ class Quantity:
     @property
     def peak(self) -> float:
         """The largest magnitude that a draw can have on any axis."""
+        if isinstance(self.low, float) and isinstance(self.high, float):  # a curriculum asks this often
+            return max(abs(self.low), abs(self.high))
         return float(np.max(self.peaks))
 
     @property

@@ -105,14 +105,18 @@ def _read(path: Path, children: tuple[Path, ...] = ()) -> Scenario:
         )
     if path.stat().st_size > MAX_FILE_BYTES:
         raise ScenarioError(f"{path}: larger than the limit of {MAX_FILE_BYTES >> 20} MiB")
+    is_foreign = False
     try:
         data = path.read_bytes()
         encoding = detect_encoding(data)
+        is_foreign = encoding == "latin-1" or b"\x1b$" in data  # the second is ISO-2022's escape
         text = data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
         _check_nesting(text)
         table = tomllib.loads(text)
     except (OSError, ValueError, RecursionError) as error:
-        raise ScenarioError(f"{path}: not readable as TOML: {error}") from None
+        # In Shift JIS, GBK or Big5, the second byte of a character can be a backslash.
+        cause = ". The likely cause is its encoding, which is not UTF-8; save it as UTF-8" * is_foreign
+        raise ScenarioError(f"{path}: not readable as TOML: {error}{cause}") from None
     if encoding == "latin-1":
         _check_code_page(path, table)
     version = table.get("version")

@@ -61,6 +61,7 @@ class Simulator:
         self._crew = Crew(whole_number("threads", threads, 1, 256))
         self._first, self._next = scenario, World(scenario, scenario)
         self._worlds = {self._next: np.ones(size, bool)}  # and which slots are in each
+        self._began_in = np.full(size, self._next)  # each slot's own, which `_worlds` may hold as an equal
         self._bind()
 
     def limit_episodes(self, steps: int | None) -> None:
@@ -85,7 +86,7 @@ class Simulator:
     def _assign(self, slots: Array, world: World) -> None:
         self._worlds.setdefault(world, np.zeros(len(self.slots), bool))
         for other, members in self._worlds.items():
-            members[slots] = other is world
+            members[slots] = other == world
         self._worlds = {other: members for other, members in self._worlds.items() if members.any()}
         self._bind()
 
@@ -150,6 +151,7 @@ class Simulator:
         slots, world = slots.astype(self.slots.dtype), self._next
         if len(self._worlds) > 1 or world not in self._worlds:
             self._assign(slots, world)
+        self._began_in[slots] = world
         next_keys(self._streams, slots)
         used = 5 if self._first.flight else 3 + world.has_effects
         for numbers, ends in zip(self._numbers[:used], world.bounds, strict=False):
@@ -218,31 +220,53 @@ class Simulator:
         return np.hstack([bodies["rate"], disturbance, effects["momentum"], inertia, biases, *velocity])
 
     def save(self, ended: Array) -> EnvState:
-        scenarios = [self.scenario] * len(self.slots)
-        for world, members in self._worlds.items():
-            for slot in np.flatnonzero(members):
-                scenarios[slot] = world.scenario
-        return EnvState(tuple(scenarios), tuple(records.copy() for records in self._records()), ended.copy())
+        scenarios = tuple(world.scenario for world in self._began_in)
+        return EnvState(scenarios, tuple(records.copy() for records in self._records()), ended.copy())
 
     def restore(self, state: EnvState, report: Report) -> Array:
-        """Take up the state, report on it, and say which slots had ended."""
+        """Take up the state, report on it, and say which slots had ended. A refused one changes nothing."""
         if not isinstance(state, EnvState):
             raise ValueError(f"expected what get_state gave, got {type(state).__name__}")
-        state, size = state.spread(len(self.slots)), len(self.slots)
-        *records, queues = state.records
+        fills, state, size = len(state) < len(self.slots), state.spread(len(self.slots)), len(self.slots)
         names = np.array([id(scenario) for scenario in state.scenarios])
         worlds: dict[World, Array] = {}
+        began_in = self._began_in.copy()
         for name, slot in zip(*np.unique(names, return_index=True), strict=True):
-            worlds.setdefault(self._world_of(state.scenarios[slot]), np.zeros(size, bool))[names == name] = (
-                True
-            )
-        self.flights[:] = 0  # a state of release 0.2 has none, and fewer fields in the other records
+            began_in[names == name] = world = self._world_of(state.scenarios[slot])
+            worlds.setdefault(world, np.zeros(size, bool))[names == name] = True
+        *records, queues = self._fitting(state, max(world.queue_length for world in worlds))
+        if fills:  # the episode is shared, but each slot goes on to its own
+            streams = records[4]
+            if streams["seed"][0] not in self.seeds:  # a state of this batch turns its count back
+                streams["episode"] = self._streams["episode"]
+            streams["seed"] = self.seeds
+        self.flights[:] = 0  # a state of release 0.2 has none
         for own, saved in zip(self._records(), records, strict=False):
-            own[:] = saved if saved.dtype == own.dtype else require_fields(saved, own.dtype)
-        self._worlds, self._queues = worlds, np.array(queues, float, order="C")
+            own[:] = saved
+        self._worlds, self._began_in, self._queues = worlds, began_in, queues
         self._bind()
         self.repeat(np.ones(size, bool), report)
         return state.ended
+
+    def _fitting(self, state: EnvState, queue_length: int) -> list[Array]:
+        """The state's records in our own form. Those of release 0.2 have fewer fields."""
+        try:
+            *records, queues = state.records
+            pairs = list(zip(self._records()[:-1], records, strict=False))
+            if (
+                len(pairs) >= 5
+                and all(own.shape == saved.shape for own, saved in pairs)
+                and queues.shape[::2] == self._queues.shape[::2]
+                and queues.shape[1] >= queue_length
+                and state.ended.shape == self.slots.shape
+            ):
+                fitted = (
+                    new if new.dtype == own.dtype else require_fields(new, own.dtype) for own, new in pairs
+                )
+                return [*fitted, np.array(queues, float, order="C")]
+        except (AttributeError, TypeError, ValueError):
+            pass
+        raise ValueError("the state is damaged: its records are not those that get_state gave")
 
     def close(self) -> None:
         self._crew.close()

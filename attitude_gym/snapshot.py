@@ -35,16 +35,16 @@ class EnvState:
         return copy.deepcopy(self) if len(self) == size else self._of(np.zeros(size, int))
 
     def _of(self, slots: Array) -> "EnvState":
-        def rows(part: Any) -> Any:
-            if isinstance(part, tuple):
-                return tuple(map(rows, part))
-            if isinstance(part, np.ndarray) and part.shape[:1] == (len(self),):
-                return part[slots]
-            if part is None:
-                return None
-            raise ValueError(
-                "a policy's state can be copied between slots only if it is arrays with a row for each"
-            )
+        records, stages = (rows_of(part, len(self), slots) for part in (self.records, self.stages))
+        return EnvState(tuple(self.scenarios[slot] for slot in slots), records, self.ended[slots], stages)
 
-        scenarios = tuple(self.scenarios[slot] for slot in slots)
-        return EnvState(scenarios, rows(self.records), self.ended[slots], rows(self.stages))
+
+def rows_of(state: Any, count: int, rows: Array) -> Any:
+    """A copy of these rows of a state that has `count`."""
+    if isinstance(state, tuple):
+        return tuple(rows_of(part, count, rows) for part in state)
+    if isinstance(state, np.ndarray) and state.shape[:1] == (count,):
+        return state.take(rows, axis=0)
+    if state is None or isinstance(state, str):
+        return state
+    raise ValueError("a policy's state can be copied between slots only if it is arrays with a row for each")

@@ -1,15 +1,20 @@
 """Keeping `env.spec` true to the env, and fit for JSON."""
 
+import copy
 import inspect
 import os
 from dataclasses import replace
+from enum import Enum
 from typing import Any
+from weakref import WeakSet
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
+from attitude_gym.outer import calling_wrappers
 from attitude_gym.scenario import Scenario
+from attitude_gym.scenario_file import SCENARIOS, load_scenario
 
 
 class ScenarioLength(int):
@@ -18,13 +23,37 @@ class ScenarioLength(int):
     dtype = np.dtype(int)  # by this, older Gymnasium's Box sees that it is an integer
 
 
-def with_plain_arguments(spec: EnvSpec) -> EnvSpec:
+def with_plain_arguments(spec: EnvSpec, **current: Any) -> EnvSpec:
+    """`current` are the arguments as the env has them now, with a file's content in place of its name."""
+
     def plain(value: Any) -> Any:
         if isinstance(value, Scenario):
             return value.model_dump(mode="json")
+        if isinstance(value, Enum):
+            return value.value
+        if isinstance(value, np.generic):
+            return value.item()
         return os.fspath(value) if isinstance(value, os.PathLike) else value
 
-    return replace(spec, kwargs={key: plain(value) for key, value in spec.kwargs.items()})
+    name = spec.kwargs.get("scenario")
+    if isinstance(name, str) and name in SCENARIOS and load_scenario(name) == current.get("scenario"):
+        current["scenario"] = name
+    return replace(spec, kwargs={key: plain(value) for key, value in (spec.kwargs | current).items()})
+
+
+class Arguments(dict[str, Any]):
+    """A spec's arguments. Each wrapper keeps a deep copy of the spec for good, so these note who took one."""
+
+    def __init__(self, arguments: Any, holders: WeakSet[Any] | None = None) -> None:
+        super().__init__(arguments)
+        self.holders = WeakSet() if holders is None else holders
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Arguments":
+        self.holders.update(calling_wrappers("spec"))
+        return Arguments(copy.deepcopy(dict(self), memo), self.holders)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
 
 
 def with_length(spec: EnvSpec, limit: int | None, scenario: Scenario) -> EnvSpec:

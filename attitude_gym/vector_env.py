@@ -1,7 +1,6 @@
 """The native vector environment."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import gymnasium as gym
@@ -74,8 +73,7 @@ class AttitudeVectorEnv(VectorEnv[Array, Array, Array]):
         self.metadata["render_fps"] = frame_rate(self.scenario)
         for viewer in filter(None, self._viewers):
             viewer.next_scenario = self.scenario
-        if self._spec is not None:
-            self.spec = replace(self._spec, kwargs=self._spec.kwargs | {"scenario": self.scenario})
+        self.spec = self._spec
 
     _spec: EnvSpec | None = None
 
@@ -85,7 +83,11 @@ class AttitudeVectorEnv(VectorEnv[Array, Array, Array]):
 
     @spec.setter
     def spec(self, spec: EnvSpec | None) -> None:
-        self._spec = spec and with_plain_arguments(spec)
+        self._spec = spec and with_plain_arguments(spec, **self._arguments())
+
+    def _arguments(self) -> dict[str, Any]:
+        """Those of the spec that may no longer be what they were given as."""
+        return {"scenario": self.scenario}
 
     @property
     def np_random_seed(self) -> Any:

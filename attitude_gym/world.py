@@ -34,7 +34,10 @@ def _sensor_values(sensor: Sensor, most: float) -> dict[str, Any]:
 
 
 class World:
-    """`first` is the scenario that gave the env its spaces."""
+    """`first` is the scenario that gave the env its spaces.
+
+    Worlds that differ only in their draws are equal, since one call can step the episodes of both.
+    """
 
     def __init__(self, scenario: Scenario, first: Scenario) -> None:
         self.scenario, self.legs = scenario, scenario.reference.legs
@@ -70,6 +73,7 @@ class World:
             start_attitude=_wxyz(scenario.start.attitude),
             reference_attitude=_wxyz(reference.attitude),
         )
+        self._stepping = self.config.tobytes(), self.legs.tobytes(), self.flies
         vehicle = [vehicle_values(scenario)]
         sensors = [
             _sensor_values(sensor, min(full_scale(scenario, sensor), full_scale(first, original)))
@@ -83,6 +87,12 @@ class World:
             bounds(SENSOR_EFFECTS, sensors, "sensor"),
             bounds(FLIGHT, vehicle, "vehicle"),
         )
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, World) and self._stepping == other._stepping
+
+    def __hash__(self) -> int:
+        return hash(self._stepping)
 
     def episode_steps(self, limit: int | None) -> float:
         """`limit` is a `max_episode_steps`, for which −1 is Gymnasium's word for none."""

@@ -4,8 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium
 
-from attitude_baselines.agents.features import EstimatorLike
-from attitude_baselines.envs.wrappers import with_features
+from attitude_baselines.envs.wrappers import EstimatorSource, with_features
 from attitude_baselines.extras import require
 
 if TYPE_CHECKING:
@@ -17,7 +16,7 @@ def make_sb3_env(
     num_envs: int = 64,
     *,
     features: bool = True,
-    estimator: EstimatorLike = "bias-fit",
+    estimator: EstimatorSource = "bias-fit",
     **options: Any,
 ) -> "VecEnv":
     """A Stable-Baselines3 `VecEnv` over the native vector env. `options` go to `gym.make_vec`."""

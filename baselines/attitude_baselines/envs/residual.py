@@ -6,24 +6,33 @@ from functools import partial
 from typing import Any
 
 from attitude_baselines.agents.residual import Residual
-from attitude_baselines.agents.wiring_record import Entry, tell_learner, whole_base
+from attitude_baselines.agents.wiring_record import Entry, recorded_base, tell_learner, whole_base
 from attitude_baselines.datasheet import scenarios_of
 from attitude_baselines.envs.runners import SingleRunner, Step, VectorRunner
 from attitude_baselines.envs.wrappers import adopt_spaces
-from attitude_baselines.loading import PolicyLike, is_users, load_policy, stored_base
+from attitude_baselines.loading import PAIRS, POLICIES, PolicyLike, is_users, load_policy, stored_base
 from attitude_gym import AttitudeEnv, AttitudeVectorEnv, EnvState, Scenario
 from attitude_gym.jit import Array
 from attitude_gym.scenario_file import ScenarioLike
 
 
-def _residual(base: PolicyLike, scale: float, gate: bool, scenario: Scenario) -> Residual:
+def _residual(base: PolicyLike | Entry, scale: float, gate: bool, scenario: Scenario) -> Residual:
+    if isinstance(base, dict):  # as in an env's spec
+        return Residual(scenario, recorded_base(base, scenario), scale, gate)
     is_loadable = isinstance(base, str | os.PathLike) or hasattr(base, "predict")
     return Residual(scenario, load_policy(base, scenario) if is_loadable else base, scale, gate)  # type: ignore[arg-type]
 
 
-def _base_entry(base: PolicyLike) -> Entry:
+def _base_entry(base: PolicyLike | Entry) -> Entry:
     """A user's own base cannot be kept in the record, so they must name it when they load their model."""
+    if isinstance(base, dict):
+        return base
     return {} if is_users(base) else {"base": str(base)} | whole_base(*stored_base(base))  # type: ignore[arg-type]
+
+
+def _base_argument(entry: Entry) -> dict[str, Any]:
+    """For the spec, which holds a gains file or a run folder by its content."""
+    return {"base": entry} if entry and entry["base"] not in (*POLICIES, *PAIRS) else {}
 
 
 class ResidualEnv(AttitudeEnv):
@@ -38,14 +47,18 @@ class ResidualEnv(AttitudeEnv):
     def __init__(
         self,
         scenario: ScenarioLike = "random",
-        base: PolicyLike = "nn-filter",
+        base: PolicyLike | Entry = "nn-filter",
         scale: float = 1.0,
         gate: bool = False,
         **options: Any,
     ) -> None:
         super().__init__(scenario, **options)
         self._runner = SingleRunner(partial(_residual, base, scale, gate), partial(scenarios_of, self))
-        adopt_spaces(self, self._runner.stage, _base_entry(base))
+        self._base = _base_entry(base)
+        adopt_spaces(self, self._runner.stage, self._base)
+
+    def _arguments(self) -> dict[str, Any]:
+        return super()._arguments() | _base_argument(self._base)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -70,14 +83,18 @@ class ResidualVectorEnv(AttitudeVectorEnv):
         self,
         num_envs: int = 1,
         scenario: ScenarioLike = "random",
-        base: PolicyLike = "nn-filter",
+        base: PolicyLike | Entry = "nn-filter",
         scale: float = 1.0,
         gate: bool = False,
         **options: Any,
     ) -> None:
         super().__init__(num_envs, scenario, **options)
         self._runner = VectorRunner(partial(_residual, base, scale, gate), partial(scenarios_of, self), self)
-        adopt_spaces(self, self._runner.stage, _base_entry(base))
+        self._base = _base_entry(base)
+        adopt_spaces(self, self._runner.stage, self._base)
+
+    def _arguments(self) -> dict[str, Any]:
+        return super()._arguments() | _base_argument(self._base)
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None

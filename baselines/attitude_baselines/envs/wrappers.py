@@ -1,7 +1,12 @@
 """Features, or any other stage, as a wrapper."""
 
 import os
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import asdict
 from functools import partial
+from pathlib import Path
 from typing import Any, TypeVar
 
 import gymnasium as gym
@@ -9,38 +14,82 @@ from gymnasium.spaces import Box
 from gymnasium.vector import VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
 
-from attitude_baselines.agents.features import EstimatorLike, Features
+from attitude_baselines.agents.features import EstimatorLike, Features, features_estimator
 from attitude_baselines.agents.stage import Stage
-from attitude_baselines.agents.wiring_record import Entry, entry_of, tell_learner, with_record
+from attitude_baselines.agents.wiring_record import (
+    Entry,
+    entry_of,
+    recorded_estimator,
+    tell_learner,
+    with_record,
+)
+from attitude_baselines.catalog import ESTIMATORS, EstimatorDesign
 from attitude_baselines.datasheet import DataSheet, scenarios_of
+from attitude_baselines.envs.likeness import likeness
 from attitude_baselines.envs.order import check_nothing_intervenes
 from attitude_baselines.envs.runners import SingleRunner, StageMaker, Step, VectorRunner
+from attitude_baselines.parts import Estimator
 from attitude_gym import EnvState, Scenario
 from attitude_gym.jit import Array
 from attitude_gym.scenario_file import ScenarioLike
 
+EstimatorSource = EstimatorLike | Callable[[DataSheet], Estimator] | Entry
 _Env = TypeVar("_Env", gym.Env[Any, Any], VectorEnv[Any, Any, Any])
 
 
-def with_features(env: _Env, estimator: EstimatorLike = "bias-fit") -> _Env:
+def with_features(env: _Env, estimator: EstimatorSource = "bias-fit") -> _Env:
     """A single or vector env that gives features in place of the raw observation.
 
-    `estimator` is a name, a learned estimator's folder or an `Estimator`. On a residual env, the base's
-    action stays at the end.
+    `estimator` is a name, a learned estimator's folder, an `Estimator`, or a class or function that makes one
+    from the data sheet. On a residual env, the base's action stays at the end.
     """
     if isinstance(env, VectorEnv):
-        return VectorStageWrapper(env, _features_for(env, estimator))
+        return VectorStageWrapper(env, _FeatureMaker(env, estimator))
     return FeatureWrapper(env, os.fspath(estimator) if isinstance(estimator, os.PathLike) else estimator)
 
 
-def _features_for(env: Any, estimator: EstimatorLike) -> StageMaker:
-    scenarios_of(env)
-    check_nothing_intervenes(env)
-    return partial(_features, *single_spaces(env), estimator)
+class _FeatureMaker:
+    """Makes the features for each scenario, with the estimator built anew wherever that can be done."""
+
+    def __init__(self, env: Any, estimator: EstimatorSource) -> None:
+        self._first = scenarios_of(env)[0]
+        check_nothing_intervenes(env)
+        if isinstance(estimator, dict):  # as in an env's spec
+            estimator = recorded_estimator(estimator)
+        if isinstance(estimator, str | os.PathLike):
+            estimator = features_estimator(estimator)
+        self._source = _design_of(estimator, self._first) or estimator
+        self._spaces, self._has_warned = single_spaces(env), False
+
+    def __call__(self, scenario: Scenario) -> Stage:
+        sheet, source = DataSheet.of(scenario), self._source
+        if isinstance(source, Estimator):
+            self._warn_if_outdated(source, scenario)
+        elif callable(source):
+            source = source(sheet)
+        return Features(sheet, *self._spaces, source)
+
+    def _warn_if_outdated(self, estimator: Estimator, scenario: Scenario) -> None:
+        if not self._has_warned and likeness(DataSheet.of(scenario)) != likeness(DataSheet.of(self._first)):
+            self._has_warned = True
+            warnings.warn(
+                f"this {type(estimator).__name__} object cannot follow the change of scenario to "
+                f"{scenario.name}, and keeps its old data sheet; give with_features a class or a function "
+                "that makes one from a sheet",
+                stacklevel=2,
+            )
 
 
-def _features(observations: Box, actions: Box, estimator: EstimatorLike, scenario: Scenario) -> Stage:
-    return Features(DataSheet.of(scenario), observations, actions, estimator)
+def _design_of(estimator: Any, scenario: Scenario) -> EstimatorDesign | None:
+    """If it is just what one of our classes and its gains make of this scenario's data sheet."""
+    for name, kind in ESTIMATORS.items():
+        if type(estimator) is kind.part:
+            label = Path(kind.part.__name__)  # so that it is not taken for the built-in one and its gains
+            design = EstimatorDesign(name, asdict(estimator.gains), getattr(estimator, "weights", {}), label)
+            with suppress(ValueError):
+                if design.build(DataSheet.of(scenario)).constants.tobytes() == estimator.constants.tobytes():  # type: ignore[attr-defined]
+                    return design
+    return None
 
 
 def _the_same(stage: Stage, scenario: Scenario) -> Stage:
@@ -105,9 +154,14 @@ class StageWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
 class FeatureWrapper(StageWrapper):
     """Its place and its arguments are written in saved specs."""
 
-    def __init__(self, env: gym.Env[Array, Array], estimator: EstimatorLike = "bias-fit") -> None:
+    def __init__(self, env: gym.Env[Array, Array], estimator: EstimatorSource = "bias-fit") -> None:
         gym.utils.RecordConstructorArgs.__init__(self, estimator=estimator)
-        super().__init__(env, _features_for(env, estimator))
+        super().__init__(env, _FeatureMaker(env, estimator))
+        entry = entry_of(self._runner.stage)
+        if "whole" in entry and not (isinstance(estimator, str) and estimator in ESTIMATORS):
+            self._saved_kwargs = {
+                "estimator": entry
+            }  # a folder may change, and an object does not go to JSON
 
 
 class VectorStageWrapper(VectorWrapper):
