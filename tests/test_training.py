@@ -36,6 +36,8 @@ def short_scenario(in_a_scratch_folder):
         {"algo": "sac", "observation": "raw", "frames": 3},
         {"algo": "td3", "base": "mahony", "gate": False, "scale": 0.3},
         {"base": "ppo", "hidden": (16,)},
+        {"observation": "raw"},
+        {"observation": "raw", "base": "nn-filter"},
         {"estimator": "learned"},
         {"estimator": "mekf", "observation": "scaled"},
         {"base": "learned+pid", "estimator": "mahony"},
@@ -43,12 +45,16 @@ def short_scenario(in_a_scratch_folder):
     ids=str,
 )
 def test_a_stored_agent_acts_as_its_sb3_model_did(changes):
-    settings = Settings(**changes, envs=4, steps=512, batch_size=64).completed()
+    settings = Settings(**changes, envs=4, episode_steps=400, steps=512, batch_size=64).completed()
     blueprint = settings.blueprint()
     env = training_env(settings, blueprint)
     model = new_model(settings, env).learn(512)
     write_agent(Path("agent"), trained(model, blueprint))
-    agent, state, inner = load_policy("agent", "random"), None, env.env.parts[0][0].unwrapped
+    agent, state, inner = (
+        load_policy("agent", "random"),
+        None,
+        (env.env if settings.memory else env.env.parts[0][0]).unwrapped,
+    )
 
     def raw():
         return inner.set_state(inner.get_state())
@@ -144,7 +150,7 @@ def test_bad_settings_leave_no_folder(refused, flags):
         ("agent.safetensors", lambda data: data[:5000] + bytes([data[5000] ^ 1]) + data[5001:], "checksum"),
         ("agent.json", lambda data: data[:50], "not valid JSON"),
         ("agent.json", lambda data: b"[]", "not an attitude-gym agent"),
-        ("agent.json", lambda data: data.replace(b'"version": 1', b'"version": 3', 1), "newer attitude-gym"),
+        ("agent.json", lambda data: data.replace(b'"version": 1', b'"version": 99', 1), "newer attitude-gym"),
         ("agent.json", lambda data: data.replace(b'"tanh"', b'"elu"'), "damaged, activation"),
         ("agent.json", lambda data: data.replace(b'"frames": 1', b'"frames": 2'), "do not fit"),
     ],

@@ -1,9 +1,13 @@
 """What acts in attitude-gym: classical controllers, learned agents, and their comparison."""
 
 from attitude_baselines._moved import HOMES
+from attitude_baselines.agents.geometric import GeometricShape
+from attitude_baselines.agents.memory import MemorySpec
 from attitude_baselines.agents.wiring import Wiring
 from attitude_baselines.datasheet import DataSheet, OtherVehicleWarning
 from attitude_baselines.envs.making import make_sb3_env
+from attitude_baselines.envs.memory import with_memory
+from attitude_baselines.envs.truth import with_truth
 from attitude_baselines.envs.wrappers import with_features
 from attitude_baselines.estimators.bias_fit import BiasFit, BiasFitGains
 from attitude_baselines.estimators.learned import LearnedEstimator
@@ -14,6 +18,7 @@ from attitude_baselines.evaluation.comparison import compare
 from attitude_baselines.laws.computed_torque import ComputedTorque, ComputedTorqueGains
 from attitude_baselines.laws.nn_law import NNLaw, NNLawGains
 from attitude_baselines.laws.pid import GeometricPID, PIDGains
+from attitude_baselines.learning.raw_episodes import make_raw_env
 from attitude_baselines.loading import POLICIES, load_policy
 from attitude_baselines.parts import ControlLaw, Controller, Estimator
 from attitude_baselines.policy import Policy
@@ -31,10 +36,12 @@ __all__ = [
     "DataSheet",
     "Estimator",
     "GeometricPID",
+    "GeometricShape",
     "LearnedEstimator",
     "MEKFGains",
     "MahonyFilter",
     "MahonyGains",
+    "MemorySpec",
     "NNFilter",
     "NNFilterGains",
     "NNLaw",
@@ -45,8 +52,11 @@ __all__ = [
     "Wiring",
     "compare",
     "load_policy",
+    "make_raw_env",
     "make_sb3_env",
     "with_features",
+    "with_memory",
+    "with_truth",
 ]
 
 keep_old_paths(__name__, HOMES)

@@ -8,6 +8,8 @@ import numpy as np
 
 from attitude_baselines.agents.features import DEFAULT_ESTIMATOR, Features
 from attitude_baselines.agents.frames import FrameStack
+from attitude_baselines.agents.geometric import GeometricNetwork
+from attitude_baselines.agents.memory import Averages
 from attitude_baselines.agents.residual import Residual
 from attitude_baselines.agents.scaled import Scaled
 from attitude_baselines.agents.stage import Stage
@@ -54,12 +56,11 @@ class Agent(Stateful):
     def from_stored(cls, stored: StoredAgent, scenario: Scenario, name: str = "the agent") -> "Agent":
         sheet, known_vehicle = DataSheet.of(scenario), stored.spec.told or stored.spec.trained_on
         try:
-            stages, network = stages_of(stored, scenario), Network(stored)
-            sizes = len(network.layers[0][0]), len(network.layers[-1][1])
+            stages = stages_of(stored, scenario)
+            network, fits = _network(stored, stages, scenario)
         except (LookupError, TypeError) as error:
             raise ValueError(f"{name}: damaged, it does not describe an agent ({error})") from None
-        seen, acted = spaces_after(stages, scenario)
-        if sizes != (*seen.shape, *acted.shape):
+        if not fits:
             other = differences(DataSheet.of(known_vehicle), sheet)
             raise ValueError(
                 f"{name} was trained on {known_vehicle.name}, which differs from {scenario.name} "
@@ -96,6 +97,18 @@ class Agent(Stateful):
         return None
 
 
+def _network(stored: StoredAgent, stages: Sequence[Stage], scenario: Scenario) -> tuple[Any, bool]:
+    """And whether its weights fit these stages."""
+    seen, acted = spaces_after(stages, scenario)
+    if shape := stored.spec.geometry:
+        if not isinstance(last := stages[-1], Averages):
+            raise TypeError("a geometric network needs a memory")
+        geometric = GeometricNetwork(shape, last.channels, acted.shape[0], stored.weights)
+        return geometric, geometric.fits
+    network = Network(stored)
+    return network, (len(network.layers[0][0]), len(network.layers[-1][1])) == (*seen.shape, *acted.shape)
+
+
 def spaces_after(stages: Sequence[Stage], scenario: Scenario) -> tuple[Any, Any]:
     """The observation and action spaces of whatever comes after these stages."""
     if stages:
@@ -115,7 +128,7 @@ def base_policy(base: ClassicalBase | AgentSpec, weights: Weights, scenario: Sce
 
 
 def stages_of(stored: StoredAgent, scenario: Scenario) -> list[Stage]:
-    """From the env to the network: residual base, features, frame stack."""
+    """From the env to the network: residual base, features or memory, frame stack."""
     spec, sheet = stored.spec, DataSheet.of(scenario)
     stages: list[Stage] = []
     if residual := spec.residual:
@@ -128,6 +141,8 @@ def stages_of(stored: StoredAgent, scenario: Scenario) -> list[Stage]:
         stages.append(Features(sheet, *spaces_after(stages, scenario), estimator))
     elif spec.observation == "scaled":
         stages.append(Scaled(sheet, spaces_after(stages, scenario)[0], estimator))
+    elif spec.memory:
+        stages.append(Averages(sheet, *spaces_after(stages, scenario), spec.memory))
     if spec.frames > 1:
         stages.append(FrameStack(*spaces_after(stages, scenario), spec.frames))
     return stages

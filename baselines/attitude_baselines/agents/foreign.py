@@ -12,6 +12,7 @@ import numpy as np
 from gymnasium.spaces import Dict
 
 from attitude_baselines.agents.agent import Agent, spaces_after
+from attitude_baselines.agents.blind import check_blind
 from attitude_baselines.agents.normalisation import (
     Signs,
     at_rest,
@@ -154,10 +155,11 @@ def wired(
 
     padding = stated.padding or ("reset" if len(model.shape) > 1 else "zero")
     stages = stages_for(stages, scenario, frames, padding, {place: at_rest(normaliser)} if place else {})
+    check_blind(agent := Agent(scenario, stages, model.policy), scenario, model.name)
     scaling = f"normalised by {source}" + f" {place}" * (frames > 1) if place else "no normalisation"
     doubt = "" if made_for else "; its vehicle does not show"
     print(f"{model.name}: {in_words(settled.stages, frames, padding)}, {scaling}{doubt}", file=sys.stderr)
-    return Agent(scenario, stages, model.policy)
+    return agent
 
 
 def _normaliser(model: Model, stated: Wiring, settled: Settled, layout: ObservationLayout) -> tuple[Any, Any]:

@@ -7,7 +7,7 @@ from pydantic import BaseModel, Field
 
 from attitude_baselines.files import Format
 
-RUN_VERSION = 2
+RUN_VERSION = 3
 RUN_FILE = "run.json"
 CHECKPOINT, REPLAY_BUFFER = "checkpoint.zip", "replay-buffer.pkl"
 

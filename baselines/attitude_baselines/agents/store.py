@@ -6,16 +6,18 @@ from typing import Any, Literal
 
 from pydantic import Field
 
+from attitude_baselines.agents.geometric import GeometricShape
+from attitude_baselines.agents.memory import MemorySpec
 from attitude_baselines.files import Format
 from attitude_baselines.weights import Store, Weights
 from attitude_gym import Scenario
 from attitude_gym.scenario import Section
 
-AGENT_VERSION = 2
+AGENT_VERSION = 3
 SPEC_FILE, WEIGHTS_FILE = "agent.json", "agent.safetensors"
 MAX_FRAMES = 256
 
-# The defaults below are what version 1, which lacks those keys, meant.
+# The defaults below are what earlier versions, which lack those keys, meant.
 
 
 class EstimatorSpec(Section):
@@ -39,10 +41,16 @@ class AgentSpec(Section):
     observation: Literal["features", "raw", "scaled"]
     estimator: EstimatorSpec | None = None
     """None is the features' default."""
+    memory: MemorySpec | None = None
+    """Of a raw agent that sees running averages."""
+    geometry: GeometricShape | None = None
+    """Of the network on that memory. None is a multilayer perceptron, as `activation` and `output` say."""
     frames: int = Field(ge=1, le=MAX_FRAMES)
     residual: ResidualSpec | None
     activation: Literal["tanh", "relu"]
     output: Literal["clip", "tanh"]
+    linear: bool = False
+    """Whether it is no trained network but the linear map that `tune-linear` found."""
     any_vehicle: bool = False
     """Whether it was trained on a family of vehicles around `trained_on`."""
     trained_on: Scenario
@@ -57,7 +65,10 @@ ResidualSpec.model_rebuild()
 class StoredAgent:
     spec: AgentSpec
     weights: Weights
-    """`0.weight`, `0.bias`, `1.weight`, …; those of a learned part start with `base.` or `estimator.`."""
+    """`0.weight`, `0.bias`, `1.weight`, …, or a geometric network's by their names.
+
+    Those of a learned part start with `base.` or `estimator.`.
+    """
 
 
 AGENT_STORE = Store(Format(SPEC_FILE, "agent", AGENT_VERSION, AgentSpec), WEIGHTS_FILE, StoredAgent)

@@ -18,8 +18,10 @@ from gymnasium.spaces import Box
 from pydantic import BaseModel, TypeAdapter, ValidationError
 
 from attitude_baselines.agents.agent import base_policy, spaces_after
+from attitude_baselines.agents.blind import NoTruth
 from attitude_baselines.agents.features import EstimatorLike, Features
 from attitude_baselines.agents.frames import FrameStack
+from attitude_baselines.agents.memory import Averages, MemorySpec
 from attitude_baselines.agents.residual import Residual
 from attitude_baselines.agents.scaled import Scaled
 from attitude_baselines.agents.stage import Stage
@@ -155,6 +157,16 @@ KINDS = {
     "scaled": Kind(
         "scaled errors of {estimator}",
         lambda entry, scenario, seen, _: Scaled(DataSheet.of(scenario), seen, recorded_estimator(entry)),
+    ),
+    "memory": Kind(
+        "running averages of the raw observation",
+        lambda entry, scenario, seen, acted: Averages(
+            DataSheet.of(scenario), seen, acted, MemorySpec(**entry["memory"])
+        ),
+    ),
+    "truth": Kind(
+        "no truth, which only its critic saw",
+        lambda entry, _, seen, acted: NoTruth(seen, acted, entry["size"]),
     ),
     "frames": Kind(
         "{frames} frames, {padding}-padded",

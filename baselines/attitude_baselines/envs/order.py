@@ -1,4 +1,4 @@
-"""Checking that the wrappers beneath features leave observations, time and resets alone."""
+"""Checking that the wrappers beneath features or a memory leave observations, time and resets alone."""
 
 import copy
 import warnings
@@ -19,23 +19,23 @@ _LIBRARIES = ("gymnasium", "stable_baselines3", "minari")
 _TRIAL_EPISODE, _TRIAL_STEPS = 5, 12
 
 
-def check_nothing_intervenes(env: Any) -> None:
-    """An estimator integrates over time, so it must see every raw reading once, and every reset."""
+def check_nothing_intervenes(env: Any, wrapper: str = "with_features") -> None:
+    """An estimator or a memory must see every raw reading once, and every reset."""
     while isinstance(env, gym.Wrapper | VectorWrapper):
         if harm := _harm(env):
             name = type(env).__name__
             raise ValueError(
-                f"features need the env's raw observation at every step, but {name} beneath them {harm}; "
-                f"apply with_features first, as in {name}(with_features(env))"
+                f"{wrapper} needs the env's raw observation at every step, but {name} beneath it {harm}; "
+                f"apply {wrapper} first, as in {name}({wrapper}(env))"
             )
         env = env.env
     if isinstance(env, SyncVectorEnv):
         for one in env.envs:
-            check_nothing_intervenes(one)
+            check_nothing_intervenes(one, wrapper)
     elif isinstance(env, AsyncVectorEnv):
         for make in env.env_fns:
             one = make()
-            check_nothing_intervenes(one)
+            check_nothing_intervenes(one, wrapper)
             one.close()
 
 

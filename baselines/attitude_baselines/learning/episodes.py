@@ -29,8 +29,8 @@ class StaggeredEnv(AttitudeVectorEnv):
         return result
 
 
-def _joined_anywhere(scenario: Scenario, settings: Settings) -> Scenario:
-    """Its episodes join the reference at any time and attitude."""
+def joined_anywhere(scenario: Scenario, reward: dict[str, float]) -> Scenario:
+    """Its episodes join the reference at any time and attitude, with these changes to the reward."""
     reference = scenario.reference
     anywhere: dict[str, Any] = {
         "start_time": {"min": reference.start_time.low, "max": reference.start_time.peak + scenario.duration},
@@ -38,9 +38,6 @@ def _joined_anywhere(scenario: Scenario, settings: Settings) -> Scenario:
     }
     if scenario.start.attitude == "uniform":
         anywhere["attitude"] = "uniform"
-    reward = (
-        _ERROR_REWARD | {"rate_scale": DataSheet.of(scenario).loop_pace} if settings.reward == "error" else {}
-    )
     return load_scenario(scenario, reference=anywhere, reward=reward)
 
 
@@ -102,9 +99,9 @@ class TrainingEpisodes(VectorEnv[Any, Any, Any]):
             told = scenario if index else spec.told or scenario
             hold = held_steps(DataSheet.of(told)) if spec.observation == "scaled" else 1
             steps = (settings.episode_steps or 1) * hold
-            env: Any = StaggeredEnv(
-                size, _joined_anywhere(scenario, settings), steps, AutoresetMode.SAME_STEP
-            )
+            reward = _ERROR_REWARD | {"rate_scale": DataSheet.of(scenario).loop_pace}
+            joined = joined_anywhere(scenario, reward if settings.reward == "error" else {})
+            env: Any = StaggeredEnv(size, joined, steps, AutoresetMode.SAME_STEP)
             for stage in stages_of(blueprint, told):
                 env = VectorStageWrapper(env, stage)
             self.parts.append((env, hold))

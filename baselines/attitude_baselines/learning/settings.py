@@ -7,6 +7,8 @@ from typing import Any, Literal
 import numpy as np
 
 from attitude_baselines.agents.features import features_estimator
+from attitude_baselines.agents.geometric import GeometricShape
+from attitude_baselines.agents.memory import MemorySpec
 from attitude_baselines.agents.store import (
     MAX_FRAMES,
     AgentSpec,
@@ -22,11 +24,12 @@ from attitude_baselines.weights import Weights, nested
 from attitude_gym import load_scenario
 from attitude_gym.simulator import MAX_ENVS, whole_number
 
-VERSION_1: dict[str, Any] = {"symmetric": False, "reward": "scenario"}
-"""What a run of version 1 had of the settings that it does not record, where that is not their default."""
+VERSION_1: dict[str, Any] = {"symmetric": False, "reward": "scenario", "memory": False}
+"""What an earlier run had of the settings that it does not record, where that is not their default."""
 _OFF_POLICY = {"steps": 1_000_000, "envs": 32, "batch_size": 256, "learning_rate": 1e-3}
 _PPO = {"steps": 10_000_000, "envs": 256, "batch_size": 2048, "learning_rate": 1e-3}
 _SYMMETRIC_PPO = {"steps": 4_000_000, "envs": 64, "batch_size": 512, "learning_rate": 1.5e-3}
+_RAW_PPO = {"steps": 4_000_000, "envs": 256, "batch_size": 1024, "learning_rate": 8e-3}
 
 
 @dataclass(frozen=True)
@@ -50,19 +53,19 @@ class Settings:
     seed: int = 0
     """Seeds the network and the episodes. No two seeds share an episode."""
     steps: int | None = None
-    """Env steps in all. Default: 4 million for symmetric PPO, 10 for other PPO, 1 for SAC and TD3."""
+    """Env steps in all. Default: 4 million for symmetric or raw PPO, 10 for other PPO, 1 for SAC and TD3."""
     envs: int | None = None
     """Envs stepped together. Default: 64 for symmetric PPO, 256 for other PPO, 32 for SAC and TD3."""
     batch_size: int | None = None
-    """Samples in a gradient step. Default: 512 for symmetric PPO, 2048 for other PPO, else 256."""
+    """Samples in a gradient step. Default: PPO 2048, symmetric 512, raw 1024; SAC and TD3 256."""
     learning_rate: float | None = None
-    """At the start; it falls linearly to zero. Default: 0.0015 for symmetric PPO, else 0.001."""
+    """At the start; it falls linearly to zero. Default: 0.0015 for symmetric PPO, 0.008 raw, else 0.001."""
     gamma: float | None = None
-    """The discount. Default: 0.98 for the paper's vehicle, nearer 1 for a slower one."""
+    """The discount. Default: 0.98, or raw 0.97, for the paper's vehicle; nearer 1 for a slower one."""
     episode_steps: int | None = None
-    """The length of a training episode. Default: 400 for the paper's vehicle, more for a slower one."""
+    """The length of a training episode. Default: 200 or 400, and more for a slow vehicle."""
     hidden: tuple[int, ...] = (64, 64)
-    """The widths of the network's layers."""
+    """The widths of the network's layers; with --memory, of the critic's."""
     validations: int = 20
     """How often the agent is validated and a checkpoint written."""
     validation_episodes: int = 32
@@ -76,7 +79,10 @@ class Settings:
     symmetric: bool | None = None
     """No biases in the actor, so opposite errors get opposite torques. Default: for PPO with no base."""
     reward: Literal["scenario", "error"] | None = None
-    """The scenario's reward, or one that is mostly the mean error. Default: error, if symmetric."""
+    """The scenario's reward, or one that is mostly the mean error. Default: error, if symmetric or raw."""
+    memory: bool | None = None
+    """Running averages, a geometric network and a critic that sees the truth. Default: for raw PPO, unless
+    it has --frames."""
 
     def completed(self) -> "Settings":
         """With every default filled in and every value checked."""
@@ -86,20 +92,33 @@ class Settings:
         observation = self.observation or ("scaled" if needs_scaling else "features")
         can_be_odd = self.algo == "ppo" and observation != "raw" and not self.base
         symmetric = can_be_odd if self.symmetric is None else self.symmetric
+        can_remember = self.algo == "ppo" and observation == "raw" and self.frames == 1
+        memory = can_remember if self.memory is None else self.memory
         slowness = 1.0 if observation == "scaled" else sheet.slowness
         defaults: dict[str, Any] = (
-            _OFF_POLICY if self.algo != "ppo" else _SYMMETRIC_PPO if symmetric else _PPO
+            _OFF_POLICY
+            if self.algo != "ppo"
+            else _RAW_PPO
+            if memory
+            else _SYMMETRIC_PPO
+            if symmetric
+            else _PPO
         ) | {
             "observation": observation,
             "symmetric": symmetric,
-            "reward": "error" if symmetric else "scenario",
+            "memory": memory,
+            "reward": "error" if symmetric or memory else "scenario",
             "scale": 2.0,
-            "gamma": 1 - 0.02 / slowness,
-            "episode_steps": round((200 if symmetric else 400) * slowness),
+            "gamma": 1 - (0.03 if memory else 0.02) / slowness,
+            "episode_steps": round((200 if symmetric or memory else 400) * slowness),
         }
         done = replace(self, **{key: value for key, value in defaults.items() if getattr(self, key) is None})
         if symmetric and not can_be_odd:
             raise ValueError("a symmetric network is for PPO on features or scaled, with no base")
+        if memory and not can_remember:
+            raise ValueError("--memory is for PPO with --observation raw and no --frames")
+        if memory and not self.hidden:
+            raise ValueError("the critic needs at least one width in --hidden")
         if (observation == "scaled" and self.base) or (self.vehicles > 1 and observation != "scaled"):
             raise ValueError("--vehicles needs the scaled observation, which cannot go with --base")
         if observation == "raw" and self.estimator != "bias-fit":
@@ -137,6 +156,8 @@ class Settings:
         spec = AgentSpec(
             observation=done.observation or "features",
             estimator=estimator,
+            memory=MemorySpec.usual(len(scenario.vectors)) if done.memory else None,
+            geometry=GeometricShape() if done.memory else None,
             frames=self.frames,
             residual=residual,
             activation="tanh" if self.algo == "ppo" else "relu",

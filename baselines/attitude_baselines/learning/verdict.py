@@ -39,7 +39,8 @@ def agent_verdict(folder: Path, settings: Settings) -> list[str]:
     elif own > max(_FAR_BEHIND * classical, _SMALL_ERROR):
         lines.append("The agent does not track as a classical controller does.")
     if len(lines) > 1:
-        lines.append(f"Try more --steps{'' if settings.estimator == 'mekf' else ', or --estimator mekf'}.")
+        has_choice = settings.observation != "raw" and settings.estimator != "mekf"
+        lines.append(f"Try more --steps{', or --estimator mekf' * has_choice}.")
     return lines
 
 
