@@ -23,6 +23,7 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "grid": scoring.grid,
     "fly": showing.fly,
     "tune": tuning.tune,
+    "tune-linear": tuning.tune_linear,
     "train": learning.train,
     "train-estimator": learning.train_estimator,
     "paper": showing.paper,

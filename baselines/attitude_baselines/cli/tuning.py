@@ -1,8 +1,10 @@
-"""The command `tune`."""
+"""The commands `tune` and `tune-linear`."""
 
+import math
 import shlex
 from pathlib import Path
 
+from attitude_baselines.agents.store import SPEC_FILE, read_agent, write_agent
 from attitude_baselines.catalog import design_of, is_classical, write_gains
 from attitude_baselines.cli.console import Json, Overwrite, ProgressBar, check_output, say, unused, where
 from attitude_baselines.datasheet import told_sheet
@@ -11,6 +13,7 @@ from attitude_baselines.evaluation.statistics import failures, paired, summarise
 from attitude_baselines.evaluation.terminal import Table, print_table, with_interval
 from attitude_baselines.evaluation.truth import entrant_of
 from attitude_baselines.files import header, to_json
+from attitude_baselines.learning.run import check_empty
 from attitude_baselines.loading import locate
 from attitude_gym import load_scenario
 
@@ -38,7 +41,8 @@ def tune(
 
     if not is_classical(policy):
         raise ValueError(
-            f"{locate(policy).name} is learned, so it has no gains to tune; see attitude-gym train"
+            f"{locate(policy).name} is learned, so it has no gains to tune; see attitude-gym train, or "
+            "tune-linear for its control"
         )
     if seconds is not None and not seconds > 0:
         raise ValueError("give a positive number of --seconds")
@@ -94,3 +98,30 @@ def tune(
         f"wrote {out}; next: attitude-gym fly {shlex.quote(policy)} "
         f"{shlex.quote(str(out))}{where(scenario, told)}"
     )
+
+
+def tune_linear(agent: str, /, seconds: float = math.inf, out: Path | None = None) -> None:
+    """Search for the best linear map of an agent's own inputs: the control that its network should beat.
+
+    Args:
+        agent: A shipped agent's name or a run folder.
+        seconds: Stop searching after this long. The whole search takes a minute or two.
+        out: The folder for the linear agent, which must be new or empty. Default: AGENT-linear.
+    """
+    from attitude_baselines.learning.linear import best_linear_map
+
+    if is_classical(agent) or not locate(agent).is_dir():
+        raise ValueError(f"{agent} has no network to replace: give an agent that `attitude-gym train` wrote")
+    if not seconds > 0:
+        raise ValueError("give a positive number of --seconds")
+    stored, out = read_agent(locate(agent)), out or unused(f"{locate(agent).resolve().name}-linear", "")
+    check_empty(out, resumable=False)
+    check_output(out / SPEC_FILE, overwrite=False)
+    with ProgressBar("searching") as bar:
+        tuned = best_linear_map(stored, seconds, lambda done, cost: bar.show(done, f", best cost {cost:.3g}"))
+    write_agent(out, tuned.design)
+    error = with_interval(summarise(tuned.after)["mean_error_deg"])
+    print(
+        f"{out} holds the best of {tuned.candidates} linear maps: mean error {error}° on validation episodes"
+    )
+    say(f"next: attitude-gym compare {shlex.quote(agent)} {shlex.quote(str(out))}")
