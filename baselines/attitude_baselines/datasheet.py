@@ -29,7 +29,7 @@ class SensorSheet:
     colored_noise: float
     colored_time: float
     repeats_are_stale: bool
-    """Whether the noise is such that two equal readings in a row mean that no new one came."""
+    """Whether two equal readings in a row mean that no new one came."""
     range: float = math.inf
     """The most that it reads on any axis, where the scenario says."""
 
@@ -42,7 +42,7 @@ class SensorSheet:
             bias_walk=float(sensor.bias_walk.nominal),
             colored_noise=float(sensor.colored_noise.nominal),
             colored_time=float(sensor.colored_time.nominal),
-            repeats_are_stale=noise > resolution,
+            repeats_are_stale=noise > resolution or (resolution == 0 and sensor.period.peak > 0),
             range=min(
                 sensor.saturation.peak or math.inf,
                 sensor.range.peak if isinstance(sensor, Gyro) else math.inf,

@@ -22,10 +22,10 @@ from attitude_gym.physics.plant import substeps
 from attitude_gym.scenario import best_pair
 
 # Noise in rad/s or as a share of a vector's length. A sensor under _FINE is trusted in full only once the
-# estimate is near. In flight that goes for coarser vectors too, since the start is far less sure.
-_FINEST, _FINE, _FINE_IN_FLIGHT = 1e-7, 1e-4, 0.01
+# estimate is near. In flight that goes for almost any vector, since the start is far less sure.
+_FINEST, _FINE, _FINE_IN_FLIGHT = 1e-7, 1e-4, 0.3
 # In flight, standard deviations at the start: rad, m/s, and a share of the drag.
-_FIRST_ATTITUDE, _FIRST_VELOCITY, _FIRST_DRAG = 0.7, 2.0, 0.2
+_FIRST_ATTITUDE, _FIRST_VELOCITY, _FIRST_DRAG = 0.5, 2.0, 0.2
 _DRAG_WALK = 0.005  # of the drag, per √s
 _LEAST_DRAG_NOISE = 0.1  # m/s²: drag is never nearer than this to its model
 _LOST_BIAS, _LONG_FLIGHT = 0.5, 1000.0  # m/s² past any bias that the sheet allows after so many seconds

@@ -49,7 +49,7 @@ _GATE = 4.0  # standard deviations
 _DRAG_SHARES = 0.25, 4.0  # the least and the most of the data sheet's drag
 _SLOW = 1.0  # m/s
 _CLIMB_NOISE = 1.0  # m/s·√s, with which the climb rate is taken as zero
-_LEAST_KEPT = 1e-4  # of the estimate's variance, by one reading of a fine sensor
+_LEAST_KEPT, _LEAST_KEPT_IN_FLIGHT = 1e-4, 0.1  # of the estimate's variance, by one reading
 
 
 class _Places(NamedTuple):
@@ -171,9 +171,9 @@ def _start_unless_started(constants: Record, memory: Record, observation: Array)
     memory.started = select(started | shows_attitude(constants, observation), 1.0, 0.0)
 
 
-def _noise(constants: Record, sensor: int, doubt: Any) -> Any:
-    """A fine sensor taken in full at once would fix the errors of linearising for good."""
-    return clamp(_LEAST_KEPT * doubt, constants.noise[sensor], constants.wary_noise[sensor])
+def _noise(constants: Record, sensor: int, least: Any) -> Any:
+    """Taken in full while the estimate is far off, a reading would fix the errors of linearising for good."""
+    return clamp(least, constants.noise[sensor], constants.wary_noise[sensor])
 
 
 def _softened(noise: Any, surprise: Any, spread: Any) -> Any:
@@ -186,7 +186,7 @@ def _take_gyro(constants: Record, memory: Record, error: Array, is_new: Any) -> 
 
     def weigh(_: int, surprise: Any, spread: Any) -> tuple[Any, Any]:
         # The gyro is the surer of the two, so a large surprise means that the model was wrong.
-        noise = _noise(constants, 0, spread)
+        noise = _noise(constants, 0, _LEAST_KEPT * spread)
         square, variance = surprise * surprise, spread + noise
         doubts.append(select(is_new & (square > _GATE * _GATE * variance), square - variance, 0.0))
         return noise, doubts[-1]
@@ -204,9 +204,10 @@ def _take_vector(constants: Record, memory: Record, error: Array, is_new: Any, i
         return _softened(noise, surprise, spread), None
 
     doubt = sum(memory.covariance[ATTITUDE + i, ATTITUDE + i] for i in range(3))
-    noise = _noise(constants, index + 1, constants.lengths[index] * constants.lengths[index] * doubt)
+    kept, length = _LEAST_KEPT_IN_FLIGHT if _flies(memory) else _LEAST_KEPT, constants.lengths[index]
+    noise = _noise(constants, index + 1, kept * length * length * doubt)
     reading, bias_at = row(memory.last_readings, index + 1), _places(memory).biases + 3 * (index + 1)
-    expected = to_body(quat(memory.attitude), constants.lengths[index] * row(constants.directions, index))
+    expected = to_body(quat(memory.attitude), length * row(constants.directions, index))
     residual = reading - expected - row(memory.biases, index + 1)
     numbers = [
         (residual[i], [*along(ATTITUDE, vector_slope(expected, i)), (bias_at + i, 1.0)]) for i in range(3)
