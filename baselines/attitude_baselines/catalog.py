@@ -68,6 +68,7 @@ _UNSEARCHED: dict[str, Gains] = {
 }
 _BEFORE_0_3: dict[str, Mapping[str, Any]] = {
     "mekf": {"knows_fine_sensors": False, "knows_colored_noise": False},
+    "bias-fit": {"knows_gyroscopic": False},
 }
 """An agent stores every gain of its estimator. One that lacks these was trained without what they add."""
 

@@ -35,7 +35,9 @@ SIZE = 3 * len(FEATURES)
 BOUND = 10.0
 
 # Stored agents depend on every number here: a change needs a new agent format version.
-DEFAULT_ESTIMATOR = EstimatorDesign("bias-fit", asdict(BiasFitGains(knows_actuator=False)))
+DEFAULT_ESTIMATOR = EstimatorDesign(
+    "bias-fit", asdict(BiasFitGains(knows_actuator=False, knows_gyroscopic=False))
+)
 STATED_BOUNDS = {
     "bias-fit": BOUND,
     "nn-filter": 11.0,

@@ -8,7 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from attitude_baselines.actuator import actuator_memory, arrived_torque, unexplained_torque, vehicle_constants
+from attitude_baselines.actuator import (
+    actuator_memory,
+    arrived_torque,
+    gyroscopic,
+    unexplained_torque,
+    vehicle_constants,
+)
 from attitude_baselines.datasheet import DataSheet
 from attitude_baselines.estimators.mahony import (
     MAHONY_MEMORY,
@@ -51,6 +57,8 @@ class BiasFitGains:
     """s, for the paper's vehicle: the length of the disturbance's average."""
     knows_actuator: bool = True
     """Allow for the data sheet's delay, lag and effectiveness."""
+    knows_gyroscopic: bool = True
+    """Leave the gyroscopic torque out of the disturbance, since the laws cancel it themselves."""
 
     def __post_init__(self) -> None:
         check_gains(self)
@@ -75,6 +83,7 @@ class BiasFit(CompiledEstimator):
             **vehicle_constants(sheet),
             kept=max(1 - sheet.dt / gains.bias_time, 0),
             disturbance_share=min(sheet.dt * sheet.pace / gains.disturbance_time, 1),
+            knows_gyroscopic=gains.knows_gyroscopic,
             lengthening=noise + bias,
             largest_excess=4 * np.sqrt(noise + bias),
             ridge=(noise + lasting + 1e-4) / (bias + 1e-9),
@@ -110,8 +119,11 @@ def _without_bias(constants: Record, memory: Record, attitude: Quat, reading: Ve
 
 
 def _update(constants: Record, observation: Array, memory: Record, estimate: Record) -> None:
-    change = vec(observation, GYRO_AT) - vec(memory.last_gyro)
-    unexplained = unexplained_torque(constants, change, arrived_torque(constants, memory, observation))
+    gyro, last = vec(observation, GYRO_AT), vec(memory.last_gyro)
+    spin = constants.knows_gyroscopic * gyroscopic(constants, 0.5 * (gyro + last))
+    unexplained = unexplained_torque(
+        constants, gyro - last, arrived_torque(constants, memory, observation) + spin
+    )
     unexplained = select(memory.age > 0.0, unexplained, ZERO)
     put(estimate.disturbance, smooth(memory.disturbance, unexplained, constants.disturbance_share))
 
