@@ -13,6 +13,7 @@ import numpy as np
 from attitude_baselines.datasheet import DataSheet
 from attitude_baselines.estimators.learned_inputs import (
     block_is_due,
+    check_has_heading,
     close_block,
     input_constants,
     input_memory,
@@ -72,6 +73,7 @@ class LearnedEstimator(CompiledEstimator):
             shipped = read_estimator(SHIPPED_ESTIMATOR)
             gains, weights = shipped.spec.shape, shipped.weights
         self.gains, count = gains or LearnedShape(), len(sheet.vectors)
+        check_has_heading(sheet)
         if (trained := len(weights.get("spreads", sheet.vectors))) != count:
             raise ValueError(
                 f"the learned estimator is for {trained} vector sensors, not {count}; it cannot run. "

@@ -21,6 +21,13 @@ from attitude_gym.rotations import IDENTITY, Quat, put_quat, quat, to_body, to_i
 _BLOCK_TIME = 0.2  # s for the paper's vehicle, between updates of the slow network
 
 
+def check_has_heading(sheet: DataSheet) -> None:
+    if len(sheet.vectors) < 2:
+        raise ValueError(
+            "the learned estimator needs two vector sensors, and there is one; mekf works with one"
+        )
+
+
 def block_steps(sheet: DataSheet) -> int:
     return max(round(_BLOCK_TIME / (sheet.dt * sheet.pace)), 1)
 
@@ -43,6 +50,7 @@ def input_memory(sheet: DataSheet) -> dict[str, Any]:
 
 def signal_sizes(sheet: DataSheet) -> dict[str, Array]:
     """Units that bring the network's inputs and outputs near 1. They are stored with its weights."""
+    check_has_heading(sheet)
     errors = [
         np.hypot(s.noise / np.sqrt(block_steps(sheet)), np.hypot(s.bias, s.colored_noise))
         for s in sheet.sensors
