@@ -6,7 +6,7 @@ import numpy as np
 
 from attitude_baselines.actuator import arrived_torque, gyroscopic, unexplained_torque
 from attitude_baselines.datasheet import DataSheet
-from attitude_baselines.laws.tracking import command, errors_ahead, law_constants, law_memory
+from attitude_baselines.laws.tracking import command, errors_ahead, law_constants, law_memory, past_deadband
 from attitude_baselines.parts import CompiledLaw, check_gains
 from attitude_gym.algebra import (
     TINY,
@@ -105,4 +105,4 @@ def _law(constants: Record, observation: Array, memory: Record, estimate: Record
     acceleration = -constants.k_rate * (speed * unit(error) + errors.rate_error)
     if hasattr(memory, "slewed"):
         acceleration = _within_jerk(constants, error, speed, errors.rate_error)
-    put(torque, command(constants, memory, errors, acceleration, disturbance))
+    put(torque, past_deadband(constants, memory, command(constants, errors, acceleration, disturbance)))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from attitude_baselines.actuator import arrived_torque
 from attitude_baselines.datasheet import DataSheet
 from attitude_baselines.geometry import has_heading
-from attitude_baselines.laws.tracking import command, errors_ahead, law_constants, law_memory
+from attitude_baselines.laws.tracking import command, errors_ahead, law_constants, law_memory, past_deadband
 from attitude_baselines.parts import CompiledLaw, check_gains
 from attitude_gym.algebra import Vec, clamp, clip, dot, mat, put, row, sign, vec
 from attitude_gym.jit import Array, Record, fields, pack
@@ -60,4 +60,5 @@ def _law(constants: Record, observation: Array, memory: Record, estimate: Record
     for i in range(3):
         memory.integral[i] = clamp(gathered[i], -constants.full_torque[i], constants.full_torque[i])
     acceleration = -constants.k_p * _error(errors.offset) - constants.k_d * errors.rate_error
-    put(torque, command(constants, memory, errors, acceleration, vec(memory.integral)))
+    wanted = command(constants, errors, acceleration, vec(memory.integral))
+    put(torque, past_deadband(constants, memory, wanted))

@@ -42,13 +42,16 @@ def errors_ahead(
     return Errors(now, offset, rate - target_rate, steady)
 
 
-def command(constants: Record, memory: Record, errors: Errors, acceleration: Vec, disturbance: Vec) -> Vec:
+def command(constants: Record, errors: Errors, acceleration: Vec, disturbance: Vec) -> Vec:
     """The torque to ask for, so that the rate error changes at `acceleration`."""
     torque = errors.steady_torque + mat(constants.inertia) @ acceleration - disturbance
-    torque = times(vec(constants.command_per_torque), torque)
+    return times(vec(constants.command_per_torque), torque)
+
+
+def past_deadband(constants: Record, memory: Record, torque: Vec) -> Vec:
+    """What a deadband would swallow is saved up until it passes, so that the mean torque is right."""
     if not hasattr(memory, "owed"):
         return torque
-    # What a deadband would swallow is saved up until it passes, so that the mean torque is right.
     due = torque + vec(memory.owed)
     for i in range(3):
         memory.owed[i] = select(abs(due[i]) < constants.least_command[i], due[i], 0.0)
