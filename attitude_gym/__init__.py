@@ -8,6 +8,7 @@ from attitude_gym.observation import ObservationLayout, PrivilegedLayout
 from attitude_gym.scenario import Scenario
 from attitude_gym.scenario_file import SCENARIOS, ScenarioError, load_scenario
 from attitude_gym.snapshot import EnvState
+from attitude_gym.units import UnitWarning
 from attitude_gym.vector_env import AttitudeVectorEnv
 
 __version__ = "0.2.0"
@@ -20,6 +21,7 @@ __all__ = [
     "PrivilegedLayout",
     "Scenario",
     "ScenarioError",
+    "UnitWarning",
     "load_scenario",
 ]
 

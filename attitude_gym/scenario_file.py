@@ -14,6 +14,7 @@ from pydantic import ValidationError
 
 from attitude_gym.scenario import FORMAT_VERSION, Scenario
 from attitude_gym.text import detect_encoding, nearest
+from attitude_gym.units import warn_of_units
 
 ScenarioLike: TypeAlias = str | os.PathLike[str] | Scenario | dict[str, Any]
 
@@ -55,8 +56,12 @@ def load_scenario(scenario: ScenarioLike, /, **changes: Any) -> Scenario:
     elif not isinstance(scenario, Scenario):
         if not isinstance(scenario, str | os.PathLike):
             raise ScenarioError(f"a scenario is a name, a path or a Scenario, got {scenario!r}")
+        if scenario not in SCENARIOS and not changes:
+            return warn_of_units(_read(Path(scenario)))
         scenario = _built_in(scenario) if scenario in SCENARIOS else _read(Path(scenario))
-    return _validate(_merge(scenario.model_dump(), changes), scenario.name) if changes else scenario
+    if not changes:
+        return scenario
+    return warn_of_units(_validate(_merge(scenario.model_dump(), changes), scenario.name))
 
 
 @cache

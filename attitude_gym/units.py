@@ -20,7 +20,7 @@ _MILLISECONDS: _Unit = "milliseconds", "seconds", 1e-3
 _INERTIAS = {"g·cm²": 1e-7, "kg·cm²": 1e-4, "kg·mm²": 1e-6, "g·m²": 1e-3, "g·mm²": 1e-9}  # commonest first
 _HALF_TURN, _TURN = 3.2, 6.4  # rad, with room for rounding
 # Steps in which full torque turns the body by a radian: the ordinary ones, and the bounds of belief.
-_USUAL_STEPS, _FEWEST_STEPS, _MOST_STEPS = (5, 2000), 2, 50_000
+_USUAL_STEPS, _FEWEST_STEPS, _MOST_STEPS = (5, 1500), 2, 50_000
 
 
 class UnitWarning(UserWarning):
@@ -54,7 +54,7 @@ def _angles(scenario: Scenario) -> Iterator[str]:
     yield from _past("gyro", gyro, _DEGREE_RATE, **errors, saturation=101)
     stoppable = _agility(scenario) * scenario.duration
     if wheels := scenario.actuator.momentum_limit.peak:
-        stoppable = min(stoppable, 2 * wheels / float(np.min(scenario.body.inertia.nominal)))
+        stoppable = min(stoppable, 2 * wheels / scenario.body.inertia.peak)
     if start.rate.peak < stoppable / _DEGREE_RATE[2]:
         yield from _past("start", start, _DEGREE_RATE, rate=min(max(stoppable, 1.0), 15.0))
     if reference.kind == "sinusoid" and reference.peak_rate > gyro.range.peak:

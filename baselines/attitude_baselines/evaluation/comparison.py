@@ -13,7 +13,7 @@ from attitude_baselines.agents.run_record import read_run
 from attitude_baselines.agents.wiring import Wiring
 from attitude_baselines.catalog import is_classical
 from attitude_baselines.datasheet import OtherVehicleWarning, told_scenario
-from attitude_baselines.evaluation.diagnosis import symptom, warn_if_infeasible
+from attitude_baselines.evaluation.diagnosis import diagnose, warn_if_infeasible
 from attitude_baselines.evaluation.identity import parts_of, published_seeds, seed_runs
 from attitude_baselines.evaluation.results import RESULTS_VERSION, Results
 from attitude_baselines.evaluation.rollout import Rollout, rollout
@@ -85,7 +85,7 @@ def compare(
             flown = reference if policy == REFERENCE else rollout(entry.policy, world, seeds, progress=share)
             errors[label] = np.degrees(flown.metrics["mean_error"])
             row: dict[str, Any] = {"policy": label, "scenario": name, **parts_of(policy), "note": entry.note}
-            row |= _scores(flown, reference) | {"diagnosis": _diagnosis(policy, flown, seeds, files)}
+            row |= _scores(flown, reference) | {"diagnosis": _diagnosis(policy, flown, world, seeds, files)}
             if entry.seeds:
                 each = {
                     key: rollout(agent, world, seeds, progress=share) for key, agent in entry.seeds.items()
@@ -161,15 +161,16 @@ def _entry(policy: PolicyLike, world: Scenario, wiring: Wiring | None, runs: dic
 
 
 def _diagnosis(
-    policy: Any, flown: Rollout, seeds: Sequence[int], files: dict[str, str]
+    policy: Any, flown: Rollout, world: Scenario, seeds: Sequence[int], files: dict[str, str]
 ) -> dict[str, Any] | None:
-    if (shown := symptom(flown)) is None:
+    if (found := diagnose(flown, world)) is None:
         return None
+    shown, gains_may_help = found
     return {
         "shows": shown,
         "seed": seeds[int(np.argmax(flown.metrics["failed"]))],
         "source": os.fspath(policy) if isinstance(policy, str | os.PathLike) else None,
-        "tunable": not is_users(policy) and is_classical(policy),
+        "tunable": gains_may_help and not is_users(policy) and is_classical(policy),
         **({"files": files} if files else {}),
     }
 

@@ -4,16 +4,17 @@ import warnings
 
 import numpy as np
 
-from attitude_baselines.evaluation.rollout import Rollout
+from attitude_baselines.evaluation.rollout import SETTLED, Rollout, scored_vertical
 from attitude_gym import Scenario
 from attitude_gym.jit import Array
 from attitude_gym.physics.waypoints import peaks
+from attitude_gym.units import unit_slips
 
-_PINNED, _SWINGING, _LOST = 0.8, 0.25, 0.3
+_PINNED, _SWINGING, _LOST, _FULL = 0.8, 0.25, 0.3, 0.02
 
 
 class InfeasibleTaskWarning(UserWarning):
-    """Some episodes of a scenario need more torque or momentum than its actuator has."""
+    """Some episodes of a scenario need more torque or momentum than it has, or better sensors."""
 
 
 def _reference_peaks(scenario: Scenario) -> tuple[Array, Array]:
@@ -24,6 +25,25 @@ def _reference_peaks(scenario: Scenario) -> tuple[Array, Array]:
     if reference.kind == "sinusoid":
         return 2 * reference.amplitude.peaks / reference.frequency.low, reference.amplitude.peaks
     return np.full(3, reference.peak_rate), np.full(3, reference.peak_acceleration)
+
+
+def _blindness(scenario: Scenario) -> list[str]:
+    """Whether the vector sensors tell too little for any estimator, even with a perfect gyro."""
+    if scenario.flight and not scenario.flight.rotor_drag.peaks[:2].any() and len(scenario.vectors) < 3:
+        return ["with no flight.rotor_drag, the accelerometer shows nothing of the tilt"]
+    # The Cramér–Rao bound in the middle of the half that decides on failure, from coloured noise alone.
+    time, vertical = 0.75 * scenario.duration, scored_vertical(scenario)
+    information = 1e12 * np.outer(vertical, vertical)
+    for sensor, direction in zip(scenario.vectors, scenario.directions, strict=True):
+        variance = sensor.colored_noise.peak**2 / (1 + time / (2 * sensor.colored_time.peak))
+        across = direction @ direction * np.eye(3) - np.outer(direction, direction)
+        information += across / (variance + 1e-9 * direction @ direction)
+    if (spread := np.linalg.eigvalsh(information)[0] ** -0.5) < 0.5 * SETTLED:
+        return []
+    return [
+        f"the vectors' colored_noise lasts so long (colored_time) that after {time:g} s the best estimate "
+        f"still has a standard deviation of {np.degrees(spread):.2g}°"
+    ]
 
 
 def obstacles(scenario: Scenario) -> list[str]:
@@ -46,16 +66,30 @@ def obstacles(scenario: Scenario) -> list[str]:
                 f"{name} needs up to {need[k]:.3g} N·m about {'xyz'[k]}, and the actuator gives "
                 f"{available[k]:.3g}"
             )
-    stored = np.max(disturbance.torque.peaks * scenario.duration + inertia * rate)
+    turning = inertia * (rate + scenario.start.rate.peaks)
+    stored = np.max(actuator.initial_momentum.peaks + disturbance.torque.peaks * scenario.duration + turning)
     if 0 < (room := float(np.min(actuator.momentum_limit.low))) < stored:
         found.append(f"the wheels must take up to {stored:.3g} N·m·s, and they hold {room:.3g}")
-    return found
+    return found + _blindness(scenario)
 
 
 def warn_if_infeasible(scenario: Scenario) -> None:
     if found := obstacles(scenario):
         message = f"{scenario.name} may be more than any policy can fly: {'; '.join(found)}"
         warnings.warn(message, InfeasibleTaskWarning, stacklevel=3)
+
+
+def _wheels_full(flown: Rollout) -> float:
+    return float(np.median(flown.symptoms["wheels_full"][flown.metrics["failed"]]))
+
+
+def diagnose(flown: Rollout, scenario: Scenario) -> tuple[str, bool] | None:
+    """The symptom with any cause that lies in the scenario, and whether other gains could mend it."""
+    if (shown := symptom(flown)) is None:
+        return None
+    if causes := unit_slips(scenario) or _blindness(scenario):
+        return f"{shown}. The likely cause: {'; '.join(causes)}", False
+    return shown, _wheels_full(flown) <= _FULL
 
 
 def symptom(flown: Rollout) -> str | None:
@@ -65,6 +99,10 @@ def symptom(flown: Rollout) -> str | None:
         return None
     seen = {key: values[failed] for key, values in flown.symptoms.items()}
     pinned, swing = (float(np.median(np.abs(seen[key]).max(axis=1))) for key in ("mean", "swing"))
+    if (full := _wheels_full(flown)) > _FULL:
+        return (
+            f"full wheels: they are at actuator.momentum_limit, and give no more, for {full:.0%} of the time"
+        )
     if pinned > _PINNED:
         return f"saturation: an axis stays at {pinned:.0%} of its limit"
     if "lost" in seen and (lost := float(np.median(seen["lost"]))) > _LOST:

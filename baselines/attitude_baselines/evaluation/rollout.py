@@ -24,7 +24,7 @@ _BATCH = 1024
 _SUMS = fields(
     step=(), ended=(), flown=(), error=(), steady_squares=(), late_error=(), settling_steps=(), rate_error=(),
     last_rate_error=(), last_action=3, jitter_squares=(), estimation_squares=(), now=(),
-    lost=(), actions=3, action_squares=3,
+    lost=(), wheels_full=(), actions=3, action_squares=3,
 )  # fmt: skip
 
 
@@ -59,7 +59,7 @@ class Rollout:
     errors: Array
     """The attitude error at `times`, one row for each episode."""
     symptoms: dict[str, Array]
-    """For each episode as flown: the share with a `lost` estimate, and the actions' `mean` and `swing`."""
+    """For each episode as flown: the shares `lost` and `wheels_full`, and the actions' `mean` and `swing`."""
 
 
 def steady_start(scenario: Scenario) -> int:
@@ -100,6 +100,7 @@ def _score(
     simulator.seed(simulator.slots, np.array([seed_bits(seed) for seed in seeds], np.uint64))
     simulator.reset(simulator.slots, report)
     state, starts, unknown = None, np.ones(count, bool), np.ones((count, 4))
+    has_wheels = scenario.actuator.momentum_limit.peak > 0
     is_ours = isinstance(policy, Stateful) and type(policy).predict is Stateful.predict
     for step in range(steps + 1):
         if is_ours and step:
@@ -114,6 +115,9 @@ def _score(
         )
         quaternions = unknown if estimates is None else _quaternions(estimates, count)
         add(windows, sums, report.infos, report.terminated, quaternions, actions)
+        if has_wheels:
+            stored, most = np.abs(simulator.effects["momentum"]), simulator.effects["momentum_limit"]
+            sums["wheels_full"] += (stored.max(axis=1) > 0.999 * most) & (sums["ended"] == 0)
         yield estimates is not None
         if step < steps:
             starts = report.terminated.copy()
@@ -160,6 +164,7 @@ def rollout(
     mean = sums["actions"] / flown[:, None]
     symptoms = {
         "mean": mean,
+        "wheels_full": np.minimum(sums["wheels_full"] / flown, 1),
         "swing": np.sqrt(np.maximum(sums["action_squares"] / flown[:, None] - mean**2, 0)),
     }
     if has_estimate:
