@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from stable_baselines3.common.vec_env import VecEnv
 
 _LOST = 0.3  # rad
-_REWARD = {"attitude": 1, "precision": 1, "precision_scale": 0.04, "rate": 0.1, "smoothness": 0.22}
+_REWARD = {"attitude": 1, "precision": 1, "precision_scale": 0.04, "rate": 0.1, "smoothness": 0.17}
 
 
 class ShortAndLongEnv(StaggeredEnv):

@@ -29,7 +29,7 @@ VERSION_1: dict[str, Any] = {"symmetric": False, "reward": "scenario", "memory":
 _OFF_POLICY = {"steps": 1_000_000, "envs": 32, "batch_size": 256, "learning_rate": 1e-3}
 _PPO = {"steps": 10_000_000, "envs": 256, "batch_size": 2048, "learning_rate": 1e-3}
 _SYMMETRIC_PPO = {"steps": 4_000_000, "envs": 64, "batch_size": 512, "learning_rate": 1.5e-3}
-_RAW_PPO = {"steps": 4_000_000, "envs": 256, "batch_size": 1024, "learning_rate": 8e-3}
+_RAW_PPO = {"steps": 2_000_000, "envs": 256, "batch_size": 1024, "learning_rate": 8e-3}
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Settings:
     seed: int = 0
     """Seeds the network and the episodes. No two seeds share an episode."""
     steps: int | None = None
-    """Env steps in all. Default: 4 million for symmetric or raw PPO, 10 for other PPO, 1 for SAC and TD3."""
+    """Env steps in all. Default, in millions: PPO 10, symmetric 4, raw 2; SAC and TD3 1."""
     envs: int | None = None
     """Envs stepped together. Default: 64 for symmetric PPO, 256 for other PPO, 32 for SAC and TD3."""
     batch_size: int | None = None
