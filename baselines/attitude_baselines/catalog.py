@@ -167,8 +167,9 @@ def is_classical(name: str | os.PathLike[str]) -> bool:
         return True
     path = Path(name)
     if path.suffix.lower() == ".json":
-        return True
-    return isinstance(name, str) and "+" in path.name and not path.exists() and not path.suffix
+        return not path.is_dir()
+    _, plus, law = path.name.rpartition("+")
+    return isinstance(name, str) and bool(plus) and "." not in law and not path.exists()
 
 
 def design_of(name: str | os.PathLike[str], gains: Gains | None = None) -> Design:

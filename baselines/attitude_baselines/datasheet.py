@@ -3,7 +3,7 @@
 import math
 import warnings
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -161,7 +161,7 @@ class DataSheet:
     @property
     def authority(self) -> Array:
         """As much of those as a learned law has a use for, given the step and the lateness."""
-        paper = DataSheet.of("paper")
+        paper = _papers_sheet()
         # A learned law is stiffer than the searched ones, so it must see a delay as two steps at most.
         pace = min(
             self._late(min(paper.dt / self.dt, 1.0)), 2 * paper.dt / (self.dt * max(self.delay_steps, 1))
@@ -180,13 +180,13 @@ class DataSheet:
         Gains are stated for the paper's vehicle and stretched in time by this factor, which is the
         least that torque and sampling allow. It never exceeds 1: a faster loop would amplify noise.
         """
-        paper = DataSheet.of("paper")
+        paper = _papers_sheet()
         return round(min(math.sqrt(self.agility / paper.agility), paper.dt / self.dt, 1.0), 12)
 
     @property
     def slowness(self) -> float:
         """How many of this vehicle's steps do what one does on the paper's."""
-        return DataSheet.of("paper").dt / (self.dt * self.pace)
+        return _papers_sheet().dt / (self.dt * self.pace)
 
     @property
     def loop_pace(self) -> float:
@@ -207,6 +207,11 @@ class DataSheet:
     def integral_pace(self) -> float:
         """The pace of what learns from the present, and so must wait out the whole lateness."""
         return min(self.loop_pace, _HARMLESS_LATENESS / self.lateness if self.lateness else 1.0)
+
+
+@cache
+def _papers_sheet() -> DataSheet:
+    return DataSheet.of("paper")
 
 
 class OtherVehicleWarning(UserWarning):

@@ -1,7 +1,11 @@
 """From a name, a path or a user's model to a policy."""
 
+import inspect
 import os
 import sys
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -11,9 +15,9 @@ from attitude_baselines.agents.graphs import onnx_graph
 from attitude_baselines.agents.store import AgentSpec, ClassicalBase, read_agent
 from attitude_baselines.agents.user_code import is_python, users_policy
 from attitude_baselines.agents.wiring import Wiring, input_of
-from attitude_baselines.catalog import CLASSICAL, ESTIMATORS, LAWS, design_of, is_classical
+from attitude_baselines.catalog import CLASSICAL, ESTIMATORS, LAWS, TRUTH, design_of, is_classical
 from attitude_baselines.datasheet import DataSheet, scenario_of
-from attitude_baselines.policy import Policy
+from attitude_baselines.policy import PREDICT, Policy
 from attitude_baselines.weights import Weights, nested
 from attitude_gym import Scenario
 from attitude_gym.text import nearest
@@ -39,6 +43,8 @@ def load_policy(name: PolicyLike, env: Any, wiring: Wiring | None = None) -> Pol
     """
     scenario, wiring = scenario_of(env), wiring or Wiring()
     found: Any = _open(name, scenario) if isinstance(name, str | os.PathLike) else name
+    if not isinstance(found, Model):
+        _check_predict(name, found)
     if is_sb3_model(found):
         found = sb3_object(found)
     elif wiring and not isinstance(found, Model):
@@ -47,16 +53,57 @@ def load_policy(name: PolicyLike, env: Any, wiring: Wiring | None = None) -> Pol
         found = Model(str(name), found, *input_of(wiring, scenario))
     if isinstance(found, Model):
         return wired(found, wiring, scenario, load_policy)
-    if not hasattr(found, "predict"):
-        raise ValueError(f"a policy is a name, a path or an object with predict, got {name!r}")
     return found  # type: ignore[no-any-return]
+
+
+def _check_predict(name: PolicyLike, policy: Any) -> None:
+    if not callable(getattr(policy, "predict", None)):
+        raise ValueError(f"a policy is a name, a path or an object with predict, got {name!r}")
+    try:
+        inspect.signature(policy.predict).bind(None, state=None, episode_start=None, deterministic=True)
+    except TypeError:
+        own = f"{type(policy).__name__}.predict takes {inspect.signature(policy.predict)}"
+        raise ValueError(f"{own}; write def {PREDICT}, which gives (actions, state) for a batch") from None
+    except ValueError:  # compiled code may show no signature
+        pass
+
+
+def wirings_of(
+    policies: Mapping[str, PolicyLike], wiring: Wiring | Mapping[str, Wiring] | None
+) -> dict[str, Wiring]:
+    """By label. One wiring is for the user's networks or, if there are none, for their controllers."""
+    own = [label for label, policy in policies.items() if is_users(policy)]
+    named = list(wiring if isinstance(wiring, Mapping) else (wiring and wiring.only) or ())
+    if wiring and (not own or set(named) - set(own)):
+        raise ValueError(
+            "a wiring is for a model of your own: an SB3 model, an ONNX graph or a Python file"
+            + f". Here that is {', '.join(own)}" * bool(own)
+        )
+    if not wiring or isinstance(wiring, Mapping):
+        return dict(wiring or {})
+    chosen = named or [label for label in own if _is_network(policies[label])] or own
+    if not named and len(own) > 1:
+        others = ", ".join(label for label in own if label not in chosen)
+        warnings.warn(
+            f"the stated wiring is applied to {' and '.join(chosen)}"
+            + f", and not to {others}" * bool(others)
+            + "; --only LABEL says which it is for",
+            stacklevel=3,
+        )
+    return dict.fromkeys(chosen, replace(wiring, only=None))
+
+
+def _is_network(name: PolicyLike) -> bool:
+    return not is_python(os.fspath(name)) if isinstance(name, str | os.PathLike) else is_sb3_model(name)
 
 
 def is_users(name: PolicyLike) -> bool:
     """Whether this is a model of the user's own, to which a wiring can apply."""
     if not isinstance(name, str | os.PathLike):
         return True
-    return is_python(os.fspath(name)) or Path(name).suffix.lower() in (".zip", ".onnx")
+    return is_python(os.fspath(name)) or (
+        Path(name).suffix.lower() in (".zip", ".onnx") and not Path(name).is_dir()
+    )
 
 
 def _open(name: str | os.PathLike[str], scenario: Scenario) -> Policy | Model:
@@ -82,6 +129,12 @@ def stored_base(name: str | os.PathLike[str]) -> tuple[ClassicalBase | AgentSpec
     design = design_of(name)
     base = ClassicalBase.model_validate({"name": design.name, "gains": design.gains, "knows_actuator": True})
     return base, nested("estimator", design.estimator.weights)
+
+
+def as_argument(folder: Path) -> str:
+    """A folder's name for the command line, which is taken for neither a built-in name nor a flag."""
+    is_taken = str(folder) in (*POLICIES, *ESTIMATORS, TRUTH) or str(folder).startswith("-")
+    return f"./{folder}" if is_taken else str(folder)
 
 
 def locate(name: str | os.PathLike[str]) -> Path:

@@ -18,7 +18,8 @@ Memory: TypeAlias = tuple[Array, ...]
 ESTIMATE = fields(quaternion=4, rate=3, disturbance=3)
 """What an estimator tells a control law: attitude, body rate (rad/s) and outside torque (N·m)."""
 _FLOATS = (np.dtype(np.float32), np.dtype(np.float64))
-_DROPPED_STATE = (
+PREDICT = "predict(self, observation, state=None, episode_start=None, deterministic=True)"
+DROPPED_STATE = (
     "predict got no state in the middle of an episode, so the policy forgets all at every step and flies "
     "worse. Write: action, state = policy.predict(observation, state=state)"
 )
@@ -89,7 +90,18 @@ class Stateful(ABC):
         if remembers and observations[:, -3:].any() and (starts is None or not np.all(starts)):
             self._fresh_starts += 1
             if self._fresh_starts == 2:
-                warnings.warn(_DROPPED_STATE, stacklevel=3)
+                warnings.warn(DROPPED_STATE, stacklevel=3)
+
+
+def predicted(policy: Policy, observations: Array, state: Any, starts: Array | None) -> tuple[Array, Any]:
+    """The actions and the next state, from a `predict` that a user may have written."""
+    result = policy.predict(observations, state=state, episode_start=starts, deterministic=True)
+    if not isinstance(result, tuple | list) or len(result) != 2:
+        raise ValueError(
+            f"{type(policy).__name__}.predict must give a pair: write `return actions, state`, with a state "
+            "of None if it keeps none"
+        )
+    return result
 
 
 def estimate_of(policy: Policy, state: Any) -> Array | None:

@@ -17,7 +17,7 @@ from attitude_baselines.agents.store import AgentSpec, ClassicalBase, StoredAgen
 from attitude_baselines.catalog import CLASSICAL, LAWS, Design, EstimatorDesign, known
 from attitude_baselines.datasheet import DataSheet, differences, warn_of_other_vehicle
 from attitude_baselines.parts import refuse_tracing
-from attitude_baselines.policy import Policy, Stateful, clipped
+from attitude_baselines.policy import Policy, Stateful, clipped, predicted
 from attitude_baselines.weights import Weights, under
 from attitude_gym import Scenario
 from attitude_gym.jit import Array
@@ -80,9 +80,7 @@ class Agent(Stateful):
             observations, states[k] = stage.observe(observations, states[k], starts)
         if self._parts > len(self.stages):
             refuse_tracing(self.network)
-            actions, states[-1] = self.network.predict(
-                observations, state=states[-1], episode_start=starts, deterministic=True
-            )
+            actions, states[-1] = predicted(self.network, observations, states[-1], starts)
         else:
             actions = self.network(observations)
         for k in reversed(range(len(self.stages))):

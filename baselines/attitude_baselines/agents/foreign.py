@@ -1,6 +1,8 @@
 """A model that was trained without our scripts, as a policy for the plain env."""
 
+import importlib
 import inspect
+import pickle
 import sys
 import warnings
 from collections.abc import Callable
@@ -58,6 +60,13 @@ class _Shaped:
 
     def __init__(self, policy: Any, shape: tuple[int, ...]) -> None:
         self._policy, self._shape = policy, shape
+
+    def __getstate__(self) -> bytes:
+        """As SB3 saves it, since it may hold classes of the training script, which no other process has."""
+        return importlib.import_module("cloudpickle").dumps(vars(self))  # type: ignore[no-any-return]
+
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(pickle.loads(state))
 
     def predict(
         self, observations: Array, state: Any, episode_start: Any, deterministic: bool

@@ -8,7 +8,7 @@ import numpy as np
 
 from attitude_baselines.agents.stage import Stage, box, checked_actions
 from attitude_baselines.parts import refuse_tracing
-from attitude_baselines.policy import Policy, Stateful, estimate_of
+from attitude_baselines.policy import Policy, Stateful, estimate_of, predicted
 from attitude_gym import Scenario
 from attitude_gym.graph.numbers import channels, is_tracing
 from attitude_gym.jit import Array
@@ -40,9 +40,7 @@ class Residual(Stage):
         else:
             refuse_tracing(base)
             memory = memory if getattr(base, "copies_state", False) else copy.deepcopy(memory)
-            actions, memory = base.predict(
-                observations, state=memory, episode_start=starts, deterministic=True
-            )
+            actions, memory = predicted(base, observations, memory, starts)
         if not is_tracing() and (
             np.shape(actions) != (len(observations), 3) or not np.isfinite(actions).all()
         ):

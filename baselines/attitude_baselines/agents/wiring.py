@@ -44,6 +44,8 @@ class Wiring:
     """Its saved VecNormalize, or `none`."""
     normalised: Literal["before-stack", "after-stack"] | None = None
     """Whether VecNormalize lay beneath the frame stack or above it."""
+    only: tuple[str, ...] | None = None
+    """The policies that all this is for, by their labels, where several are your own."""
 
     def __post_init__(self) -> None:
         choices = {

@@ -79,7 +79,12 @@ def labelled(policies: Sequence[str]) -> dict[str, str]:
     """Policies by label. `LABEL=POLICY` gives one a label other than its name."""
     found: dict[str, str] = {}
     for given in policies:
-        label, policy = given.split("=", 1) if "=" in given and not Path(given).exists() else (given, given)
+        # Of a path with "=" in it, the whole exists, or all before its +LAW or its :NAME.
+        is_path = any(
+            "=" in part and os.path.exists(part)
+            for part in (given, *(given.rpartition(mark)[0] for mark in "+:"))
+        )
+        label, policy = given.split("=", 1) if "=" in given and not is_path else (given, given)
         if found.setdefault(label, policy) != policy:
             raise ValueError(f"two policies have the label {label!r}")
     return found

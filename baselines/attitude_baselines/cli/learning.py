@@ -27,7 +27,7 @@ from attitude_baselines.learning.estimator_run import ESTIMATOR_RUNS, EstimatorS
 from attitude_baselines.learning.run import AGENT_RUNS
 from attitude_baselines.learning.settings import Settings
 from attitude_baselines.learning.verdict import agent_verdict, estimator_verdict
-from attitude_baselines.loading import locate
+from attitude_baselines.loading import as_argument, locate
 from attitude_gym import load_scenario
 from attitude_gym.simulator import whole_number
 
@@ -97,7 +97,7 @@ def train(
         (say if json else print)(line)
     say(
         "next: attitude-gym compare nn-filter mekf "
-        f"{shlex.quote(str(folder))}{where(settings.scenario, settings.told)}"
+        f"{shlex.quote(as_argument(folder))}{where(settings.scenario, settings.told)}"
     )
 
 
@@ -133,7 +133,7 @@ def train_estimator(
     (say if json else print)(estimator_verdict(out, held))
     say(
         "next: attitude-gym compare mekf "
-        f"{shlex.quote(f'{out}+computed-torque')}{where(settings.scenario, settings.told)}"
+        f"{shlex.quote(f'{as_argument(out)}+computed-torque')}{where(settings.scenario, settings.told)}"
     )
 
 

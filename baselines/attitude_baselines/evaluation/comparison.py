@@ -21,6 +21,7 @@ from attitude_baselines.evaluation.statistics import failures, mean_of, over_see
 from attitude_baselines.evaluation.truth import Privileged, load_entrant
 from attitude_baselines.files import header
 from attitude_baselines.loading import POLICIES, REFERENCE, PolicyLike, is_users, load_policy
+from attitude_baselines.loading import wirings_of as wirings_of  # a released import path
 from attitude_baselines.policy import Policy
 from attitude_baselines.seeds import evaluation_seeds
 from attitude_gym import SCENARIOS, Scenario, load_scenario
@@ -47,7 +48,7 @@ def compare(
     """Score policies, given as names and paths or as {label: anything that `load_policy` takes}.
 
     Returns what `attitude-gym compare --json` prints. `progress` is told each further share that is done.
-    Policies get the data sheet of `told`, if given. `wiring` is for all users' models, or by label.
+    Policies get the data sheet of `told`, if given. `wiring` is for users' models, and may be by label.
     """
     seeds = evaluation_seeds(seed, episodes)
     labelled = dict(policies) if isinstance(policies, Mapping) else {str(name): name for name in policies}
@@ -120,15 +121,6 @@ def compare(
         },
         "scenarios": {name: world.model_dump(mode="json") for name, world in worlds.items()},
     }
-
-
-def wirings_of(
-    policies: Mapping[str, PolicyLike], wiring: Wiring | Mapping[str, Wiring] | None
-) -> dict[str, Wiring]:
-    own = [label for label, policy in policies.items() if is_users(policy)]
-    if wiring and (not own or (isinstance(wiring, Mapping) and set(wiring) - set(own))):
-        raise ValueError("a wiring is for a model of your own: an SB3 model, an ONNX graph or a Python file")
-    return dict(wiring) if isinstance(wiring, Mapping) else dict.fromkeys(own, wiring or Wiring())
 
 
 def _named(scenarios: Sequence[Scenario]) -> dict[str, Scenario]:

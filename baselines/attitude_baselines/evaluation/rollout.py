@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from attitude_baselines.evaluation.truth import Privileged, bound
-from attitude_baselines.policy import ESTIMATE, Policy, Stateful, checked_numbers, estimate_of
+from attitude_baselines.policy import ESTIMATE, Policy, Stateful, checked_numbers, estimate_of, predicted
 from attitude_gym import AttitudeVectorEnv, Scenario
 from attitude_gym.algebra import Vec, clip, dot, larger, put, select, times, vec
 from attitude_gym.jit import Array, Record, fields, pack
@@ -44,7 +44,7 @@ def fly(policy: Policy, env: AttitudeVectorEnv, seeds: Sequence[int]) -> Iterato
     observation, info = env.reset(seed=seeds)
     state, starts, terminated = None, np.ones(len(seeds), bool), np.zeros(len(seeds), bool)
     for step in range(env.scenario.steps + 1):
-        action, state = policy.predict(observation, state=state, episode_start=starts, deterministic=True)
+        action, state = predicted(policy, observation, state, starts)
         yield Moment(step, observation, info, terminated, action, state)
         if step < env.scenario.steps:
             starts = terminated
@@ -106,9 +106,7 @@ def _score(
         if is_ours and step:
             actions, state = policy.advance(report.observations, state, starts, False)  # type: ignore[attr-defined]
         else:
-            actions, state = policy.predict(
-                report.observations.copy(), state=state, episode_start=starts, deterministic=True
-            )
+            actions, state = predicted(policy, report.observations.copy(), state, starts)
         actions, estimates = (
             checked_numbers("a policy's actions", actions, 3, count),
             estimate_of(policy, state),

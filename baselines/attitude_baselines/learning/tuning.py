@@ -67,7 +67,10 @@ def search(
     progress: Progress = lambda done, cost: None,
 ) -> Tuned[Design]:
     """Search the logarithms of the gains."""
-    keys = _keys(start, sheet)
+    if not (keys := _keys(start, sheet)):
+        raise ValueError(
+            f"{start.name} has no gain to search: one that is zero stays off, and all of these are"
+        )
 
     def design_at(point: Array) -> Design:
         gains = {part: dict(values) for part, values in start.gains.items()}

@@ -10,7 +10,7 @@ from attitude_baselines.evaluation.diagnosis import symptom
 from attitude_baselines.evaluation.rollout import Rollout, rollout
 from attitude_baselines.learning.estimator_run import EstimatorSettings
 from attitude_baselines.learning.settings import Settings
-from attitude_baselines.loading import load_policy
+from attitude_baselines.loading import as_argument, load_policy
 from attitude_baselines.seeds import validation_seeds
 from attitude_gym import load_scenario
 
@@ -45,7 +45,7 @@ def agent_verdict(folder: Path, settings: Settings) -> list[str]:
 
 
 def estimator_verdict(folder: Path, settings: EstimatorSettings) -> str:
-    flights = _beside_mekf(f"{folder}+computed-torque", settings, 32)
+    flights = _beside_mekf(f"{as_argument(folder)}+computed-torque", settings, 32)
     own, classical = (np.degrees(flown.metrics["estimation_rms"].mean()) for flown in flights)
     return (
         f"{folder} holds the estimator: estimation RMS {own:.2f}° on validation episodes, where mekf "
