@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
+import dask
 import pytest
 from distributed import LocalCluster
 
@@ -30,6 +31,8 @@ ENDLESS = replace(SETTINGS, steps=10**9, validations=10**6)
 def impatient(monkeypatch):
     monkeypatch.setattr(cluster, "_BETWEEN_VISITS", 0.05)
     monkeypatch.setattr(cluster, "PATIENCE", 3.0)
+    with dask.config.set({"distributed.comm.timeouts.connect": "3s"}):
+        yield
 
 
 @contextmanager

@@ -4,6 +4,7 @@ Each seed trains in a scratch folder on its worker. We visit the workers twice a
 is starting the files that it has so far, and to collect any new checkpoint.
 """
 
+import logging
 import tempfile
 import threading
 import time
@@ -15,7 +16,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from attitude_baselines.agents.run_record import CHECKPOINT, RUN_FILE
+from attitude_baselines.agents.run_record import CHECKPOINT, REPLAY_BUFFER, RUN_FILE
 from attitude_baselines.agents.store import StoredAgent
 from attitude_baselines.extras import require
 from attitude_baselines.files import write_bytes
@@ -87,7 +88,7 @@ def connected(address: str) -> Iterator[Any]:
         client = Client(address, timeout=PATIENCE, set_as_default=False)
     except OSError:
         raise ConnectionError(f"no Dask scheduler answers at {address}") from None
-    with client:
+    with _unlogged(), client:
         probe = _release_probe()
         with _reaching(client, address):
             _check_release(f"scheduler at {address}", client.run_on_scheduler(probe)[0], probe()[0])
@@ -100,6 +101,17 @@ def connected(address: str) -> Iterator[Any]:
         for worker in threads.keys() & found.keys():
             _check_worker(worker, threads[worker], *found[worker], probe()[0])  # type: ignore[call-arg]
         yield client
+
+
+@contextmanager
+def _unlogged() -> Iterator[None]:
+    """The client logs, at length, the faults that we name ourselves."""
+    logger = logging.getLogger("distributed.client")
+    before, logger.disabled = logger.disabled, True
+    try:
+        yield
+    finally:
+        logger.disabled = before
 
 
 @contextmanager
@@ -165,7 +177,9 @@ def _read(folder: Path) -> Files:
 
 
 def _write(folder: Path, files: Files) -> None:
-    for name in sorted(files, key=lambda name: name == RUN_FILE):  # last, since it may say "finished"
+    """In the order of a local run, so that a stop at any point leaves one that can go on."""
+    order = {RUN_FILE: 1, REPLAY_BUFFER: 2, CHECKPOINT: 3}
+    for name in sorted(files, key=lambda name: order.get(name, 0)):
         write_bytes(folder / name, files[name])
 
 
