@@ -16,7 +16,7 @@ from attitude_baselines.parts import Compiled
 from attitude_gym.algebra import Mat, Vec, clamp, clip, dot, norm, put, select, smaller, smooth, unit, vec
 from attitude_gym.jit import Array, Record, fields, pack
 from attitude_gym.observation import GYRO_AT, desired_rate_at, last_action_at, target_at, vector_at
-from attitude_gym.scenario import Section
+from attitude_gym.scenario import Scenario, Section
 
 # Stored agents depend on every number here: a change needs a new agent format version.
 BOUND = 10.0
@@ -47,9 +47,11 @@ class MemorySpec(Section):
     """A young settled average, or one of products, is a mean that begins with this many zeros."""
 
     @classmethod
-    def usual(cls, sensors: int) -> "MemorySpec":
-        """With one vector sensor, such as an accelerometer in flight, more rests on the gyro's long past."""
-        return cls() if sensors > 1 else cls(times=(3, 12, 50, 250, 1250))
+    def usual(cls, scenario: Scenario) -> "MemorySpec":
+        """With one vector sensor, or in flight, more rests on the gyro's long past."""
+        return (
+            cls() if len(scenario.vectors) > 1 and not scenario.flight else cls(times=(3, 12, 50, 250, 1250))
+        )
 
 
 class Channels(NamedTuple):

@@ -20,7 +20,7 @@ _Env = TypeVar("_Env", gym.Env[Any, Any], VectorEnv[Any, Any, Any])
 
 def with_memory(env: _Env, spec: MemorySpec | None = None) -> _Env:
     """A single or vector env that gives the targets, and running averages of the raw observation."""
-    spec = spec or MemorySpec.usual(len(scenario_of(env).vectors))
+    spec = spec or MemorySpec.usual(scenario_of(env))
     if isinstance(env, VectorEnv):
         return VectorStageWrapper(env, _memory_for(env, spec))
     return MemoryWrapper(env, spec.model_dump())

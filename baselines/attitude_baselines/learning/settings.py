@@ -156,7 +156,7 @@ class Settings:
         spec = AgentSpec(
             observation=done.observation or "features",
             estimator=estimator,
-            memory=MemorySpec.usual(len(scenario.vectors)) if done.memory else None,
+            memory=MemorySpec.usual(scenario) if done.memory else None,
             geometry=GeometricShape() if done.memory else None,
             frames=self.frames,
             residual=residual,
