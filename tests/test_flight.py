@@ -1,5 +1,6 @@
 """Free flight, and vehicles with one vector sensor."""
 
+import pickle
 import runpy
 from pathlib import Path
 
@@ -230,3 +231,11 @@ def test_the_example_flies_a_circle_in_mujoco():
     example = runpy.run_path(str(ROOT / "examples/mujoco_position_loop.py"))
     error, distance = example["fly"]("circle at 2 m/s", seconds=8, seed=1)[2500:].mean(axis=0)
     assert error < 1.2 and distance < 0.3
+
+
+def test_a_state_that_release_0_2_saved_goes_on_as_it_did():
+    stored = pickle.loads((ROOT / "tests/stored/0.2/state.pickle").read_bytes())
+    env = gym.make(IDS[0], scenario="laggy").unwrapped
+    env.set_state(stored["state"])
+    observations = [env.step(np.full(3, -0.1))[0] for _ in range(20)]
+    np.testing.assert_allclose(observations[-1], stored["20 steps later"], atol=1e-6)
