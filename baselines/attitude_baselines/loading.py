@@ -79,8 +79,10 @@ def wirings_of(
             "a wiring is for a model of your own: an SB3 model, an ONNX graph or a Python file"
             + f". Here that is {', '.join(own)}" * bool(own)
         )
-    if not wiring or isinstance(wiring, Mapping):
-        return dict(wiring or {})
+    if isinstance(wiring, Mapping):
+        return dict(wiring)
+    if not wiring:
+        return {}
     chosen = named or [label for label in own if _is_network(policies[label])] or own
     if not named and len(own) > 1:
         others = ", ".join(label for label in own if label not in chosen)
