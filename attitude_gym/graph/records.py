@@ -66,6 +66,10 @@ def view(place: Place, shape: tuple[int, ...], dtype: np.dtype[Any] = _NUMBER) -
     return Number(current().add("load", detail=place))
 
 
+def whole(store: Store) -> "View":
+    return View(Place(store, 0), (store.size,), _NUMBER)
+
+
 def constants_of(records: Array, **instead: Any) -> Any:
     """One record whose values are built into the graph, but for the fields given `instead`."""
     record = TracedRecord(known(np.frombuffer(records.tobytes())), records.dtype)
@@ -73,12 +77,22 @@ def constants_of(records: Array, **instead: Any) -> Any:
     return record
 
 
-def remembered(first: Array) -> Any:
-    """A memory that lasts from one call of the graph to the next, and starts as this array's one row."""
+def remembered(first: Array, starts: Any = None) -> Any:
+    """A memory that lasts from call to call of the graph. It is `first`'s one row wherever `starts` holds."""
     is_record = first.dtype.names is not None
     values = np.frombuffer(first.tobytes()) if is_record else first.ravel().astype(float)
     current().memories.append(store := Store(len(values), "memory", values))
+    for _ in if_any(starts):
+        start_afresh(store)
     return view(Place(store, 0), first.shape[1:], first.dtype if is_record else _NUMBER)
+
+
+def start_afresh(memory: Store) -> None:
+    cells, values = whole(memory), np.asarray(memory.values)
+    for k in each(memory.size):
+        cells[k] = 0.0
+    for k in np.flatnonzero(values):
+        cells[k] = values[k]
 
 
 def _write(place: Place, shape: tuple[int, ...], value: Any) -> None:

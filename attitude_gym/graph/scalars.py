@@ -12,6 +12,7 @@ from attitude_gym.graph.records import each, scratch, total, view
 _Channels: TypeAlias = Callable[[Position], Value]
 """Writes the nodes for one channel. So a chain of elementwise operations shares one loop."""
 _Functions: TypeAlias = Mapping[str, Callable[[Any], Any]]
+_WIDEST_COPY = 40  # that is written out, so that simplifying can see through it
 
 
 def _channel(value: Any, k: Position) -> Value:
@@ -33,7 +34,8 @@ class _Scalars(Pass):
         self._uses = Counter(one for node in everywhere(old.nodes) for one in set(node.inputs))
 
     def _fill(self, array: Any, width: int, value: Any, start: int = 0) -> None:
-        for k in range(width) if width <= self._widest else each(width):
+        widest = _WIDEST_COPY if isinstance(value, partial) else self._widest
+        for k in range(width) if width <= widest else each(width):
             array[start + k] = Number(_channel(value, k))
 
     def _kept(self, width: int, value: _Channels) -> Any:
@@ -68,6 +70,8 @@ class _Scalars(Pass):
         self._fill(view(self.place(node), (node.width,)), node.width, value)
 
     def part(self, node: Node, value: Any) -> Any:
+        if isinstance(value, partial):
+            return _reader(value.args[0][node.detail :], node.width)
         return _channel(value, node.detail) if node.width == 1 else lambda k: value(k + node.detail)
 
     def join(self, node: Node, *parts: Any) -> Any:

@@ -5,6 +5,8 @@ from attitude_baselines.agents.geometric import GeometricShape
 from attitude_baselines.agents.memory import MemorySpec
 from attitude_baselines.agents.wiring import Wiring
 from attitude_baselines.datasheet import DataSheet, OtherVehicleWarning
+from attitude_baselines.deployment.autopilot import Autopilot
+from attitude_baselines.deployment.guards import Status
 from attitude_baselines.envs.making import make_sb3_env
 from attitude_baselines.envs.memory import with_memory
 from attitude_baselines.envs.truth import with_truth
@@ -27,6 +29,7 @@ from attitude_gym._moved import keep_old_paths
 __all__ = [
     "MEKF",
     "POLICIES",
+    "Autopilot",
     "BiasFit",
     "BiasFitGains",
     "ComputedTorque",
@@ -49,6 +52,7 @@ __all__ = [
     "OtherVehicleWarning",
     "PIDGains",
     "Policy",
+    "Status",
     "Wiring",
     "compare",
     "load_policy",

@@ -2,6 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import asdict
 from typing import Any
 
@@ -22,6 +25,7 @@ from attitude_gym.graph.records import constants_of, scratch, view
 from attitude_gym.jit import Array
 from attitude_gym.lanes.loops import Equation, over_rows_into, over_time
 
+_STEP: ContextVar[Any] = ContextVar("step", default=None)
 _TORQUE = np.dtype((float, 3))
 
 
@@ -47,6 +51,16 @@ class ControlLaw(ABC):
     @abstractmethod
     def torque(self, observations: Array, estimates: Array, memory: Array) -> Array:
         """N·m, of shape (envs, 3) and not yet limited. May change `memory` in place."""
+
+
+@contextmanager
+def step_of(seconds: Any) -> Iterator[None]:
+    """Within this, equations get `seconds` for their `dt`. None leaves them the data sheet's."""
+    token = _STEP.set(seconds)
+    try:
+        yield
+    finally:
+        _STEP.reset(token)
 
 
 class Compiled:
@@ -82,14 +96,19 @@ class Compiled:
         row, numbers = scratch(observation.shape[1]), scratch(*gives.shape or [gives.itemsize // 8])
         row[:], numbers[:] = observation, np.zeros(len(numbers))
         result = view(numbers.place, (), gives) if gives.names else numbers
-        self.equation(constants_of(self.constants), row, memory, *given, result)
+        step = {} if _STEP.get() is None else {"dt": _STEP.get()}
+        self.equation(constants_of(self.constants, **step), row, memory, *given, result)
         return result if gives.names else channels(result)
 
     def _run(self, observations: Array, memory: Array, after: Array, *rows: Array) -> None:
         observations = checked_numbers("observations", observations, self._width)
         checked_records("memory", memory, self.memory_dtype, len(observations), written=after is memory)
-        loop = over_rows_into(self.equation, self.constants.dtype, self.memory_dtype)
-        loop(self.constants, observations, memory, *rows, after)
+        constants = self.constants
+        if _STEP.get() is not None and "dt" in (constants.dtype.names or ()):
+            constants = constants.copy()
+            constants["dt"] = _STEP.get()
+        loop = over_rows_into(self.equation, constants.dtype, self.memory_dtype)
+        loop(constants, observations, memory, *rows, after)
 
     def run_on(self, observations: Array, memory: Array, estimates: Array, *outputs: Array) -> None:
         """In place, on a user's arrays."""

@@ -168,7 +168,7 @@ def carried(
     The given arrays stay as they are. Without `copy` they may be handed back, and must not be written to.
     """
     if memory is None:
-        return tuple(map(remembered, fresh(1))) if is_tracing() else fresh(count)
+        return tuple(remembered(part, starts) for part in fresh(1)) if is_tracing() else fresh(count)
     for part in memory:
         if not isinstance(part, np.ndarray) or part.shape[:1] != (count,):
             raise ValueError(f"the state is not one that predict gave for {count} envs")

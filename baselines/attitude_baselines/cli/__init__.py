@@ -12,7 +12,7 @@ from typing import Any
 import tyro
 
 from attitude_baselines.agents.user_code import arose_in_users_code
-from attitude_baselines.cli import console, hardware, learning, scoring, showing, tuning
+from attitude_baselines.cli import console, exporting, hardware, learning, scoring, showing, tuning
 from attitude_baselines.evaluation.terminal import in_ascii
 from attitude_baselines.extras import MissingExtra
 from attitude_gym import __version__
@@ -30,7 +30,7 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "render": showing.render,
     "replay": hardware.replay,
     "fit-imu": hardware.fit_imu,
-    "export": learning.export,
+    "export": exporting.export,
 }
 
 

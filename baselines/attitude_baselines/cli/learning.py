@@ -8,26 +8,21 @@ from typing import Annotated
 import tyro
 
 from attitude_baselines.agents.run_record import read_run
-from attitude_baselines.agents.store import read_agent
-from attitude_baselines.catalog import is_classical
 from attitude_baselines.cli.console import (
     Json,
-    Overwrite,
     ProgressBar,
-    check_output,
     say,
     stated_flags,
-    unused,
     where,
 )
 from attitude_baselines.evaluation.diagnosis import warn_if_infeasible
 from attitude_baselines.extras import require
-from attitude_baselines.files import to_json, write_bytes
+from attitude_baselines.files import to_json
 from attitude_baselines.learning.estimator_run import ESTIMATOR_RUNS, EstimatorSettings, read_estimator_run
 from attitude_baselines.learning.run import AGENT_RUNS
 from attitude_baselines.learning.settings import Settings
 from attitude_baselines.learning.verdict import agent_verdict, estimator_verdict
-from attitude_baselines.loading import as_argument, locate
+from attitude_baselines.loading import as_argument
 from attitude_gym import load_scenario
 from attitude_gym.simulator import whole_number
 
@@ -145,22 +140,3 @@ def _how_to_resume(command: str, folder: Path, **more: object) -> str:
     if folder.is_absolute() or str(folder).startswith("-") or str(folder) == "None":  # these would be misread
         return f"; go on with: {line(folder.absolute())}"
     return f". From any folder: {line(folder.absolute())}\nor from this one, go on with: {line(folder)}"
-
-
-def export(agent: str, /, out: Path | None = None, overwrite: Overwrite = False) -> None:
-    """Write an agent, estimator and features included, as one ONNX graph.
-
-    Args:
-        agent: A shipped agent's name or a run folder.
-        out: The file to write. Default: AGENT.onnx, numbered if that exists.
-    """
-    if is_classical(agent) or not locate(agent).is_dir():
-        raise ValueError(f"{agent} cannot be exported: only agents that `attitude-gym train` wrote can")
-    stored = read_agent(locate(agent))
-    out = out or unused(locate(agent).resolve().name, ".onnx")
-    check_output(out, overwrite)
-    require("export")
-    from attitude_baselines.deployment.onnx_file import to_onnx
-
-    write_bytes(out, to_onnx(stored).SerializeToString())
-    print(f"wrote {out}: (observation, memory) to (action, next_memory); start each episode with zero memory")

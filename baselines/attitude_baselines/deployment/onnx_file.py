@@ -9,9 +9,9 @@ from attitude_baselines.agents.store import StoredAgent
 from attitude_baselines.deployment.onnx_nodes import Tensors, onnx_nodes
 from attitude_baselines.policy import Stateful
 from attitude_gym import ObservationLayout, Scenario
-from attitude_gym.graph.nodes import Graph, Place, Store
+from attitude_gym.graph.nodes import Graph, Store
 from attitude_gym.graph.numbers import channels, tracing
-from attitude_gym.graph.records import view
+from attitude_gym.graph.records import whole
 
 _OPSET, _IR_VERSION = 13, 7  # old enough for embedded runtimes
 
@@ -30,8 +30,8 @@ def policy_as_onnx(policy: Stateful, scenario: Scenario) -> onnx.ModelProto:
     """The graph has the scenario's data sheet built in. Its memory starts at zero."""
     seen, acted = Store(ObservationLayout(len(scenario.vectors)).size, "row"), Store(3, "row")
     with tracing() as graph:
-        action, _ = policy.advance(channels(view(Place(seen, 0), (seen.size,))), None, None, True)
-        view(Place(acted, 0), (3,))[:] = action
+        action, _ = policy.advance(channels(whole(seen)), None, None, True)
+        whole(acted)[:] = action
     memory = graph.memories or [Store(1, "memory")]  # some runtimes reject an empty tensor
     model = onnx_model(
         graph, {"observation": [seen], "memory": memory}, {"action": [acted], "next_memory": memory}

@@ -88,14 +88,33 @@ def absorb(
         weight = select(usable, 1.0 / (spread + noise), 0.0)
         taken.append((gain, weight))
         surprises.append(surprise)
-    for i in each(size):
+    _settle(covariance, error, taken, surprises)
+
+
+def _settle(covariance: Array, error: Array, taken: list[tuple[Any, Any]], surprises: list[Any]) -> None:
+    """Add K × surprise to the error, and take K H P from the covariance. Two rows share each load of H P."""
+    size = len(covariance)
+
+    def corrected(i: Any) -> list[Any]:
         factors = [weight * gain[i] for gain, weight in taken]
         error[i] += _dot(factors, surprises)
-        for j in each(size, i):
+        return factors
+
+    def lower(j: Any, *rows: tuple[Any, list[Any]]) -> None:
+        column = [gain[j] for gain, _ in taken]
+        for i, factors in rows:
             value = covariance[i, j]
-            for factor, (gain, _) in zip(factors, taken, strict=True):
-                value = value - factor * gain[j]
+            for factor, term in zip(factors, column, strict=True):
+                value = value - factor * term
             _put_entry(covariance, i, j, value)
+
+    for pair in each(size // 2):
+        first, second = ((i, corrected(i)) for i in (2 * pair, 2 * pair + 1))
+        lower(2 * pair, first)
+        for j in each(size, 2 * pair + 1):
+            lower(j, first, second)
+    if size % 2:
+        lower(size - 1, (size - 1, corrected(size - 1)))
 
 
 def restart(covariance: Array, variances: Array, where: Any) -> None:
@@ -103,8 +122,8 @@ def restart(covariance: Array, variances: Array, where: Any) -> None:
     for _ in if_any(where):
         for i in each(len(covariance)):
             for j in each(len(covariance)):
-                covariance[i, j] = select(where, 0.0, covariance[i, j])
-            covariance[i, i] += select(where, variances[i], 0.0)
+                covariance[i, j] = 0.0
+            covariance[i, i] = variances[i]
 
 
 def zero_error(size: int) -> Array:

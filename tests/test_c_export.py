@@ -1,0 +1,120 @@
+"""Exported C, built with this computer's compiler."""
+
+import ctypes
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import ROOT
+from test_autopilot import calls_of
+
+from attitude_baselines import Autopilot, load_policy
+from attitude_baselines.deployment.trial import HostPilots, mean_errors, python_pilots
+from attitude_gym import AttitudeEnv, AttitudeVectorEnv, load_scenario
+
+STRICT = "-O2 -Wall -Wextra -Wdouble-promotion -Wpedantic -Werror"
+CALLER = """
+#include <cstdio>
+#include "my-pilot.h"
+int main() {
+    my_pilot_state state;
+    const float gyro[3] = {0, 0, 0}, vectors[6] = {0, 0, 9.81f, 0, 0.21f, -0.43f}, target[4] = {0, 1, 0, 0};
+    float torque[3], attitude[4];
+    my_pilot_init(&state);
+    const int status = my_pilot_step(&state, gyro, vectors, target, NULL, NULL, MY_PILOT_DT, torque);
+    my_pilot_attitude(&state, attitude);
+    std::printf("%d %.4f %.3f", status == MY_PILOT_SATURATED, double(torque[0]), double(attitude[0]));
+}
+"""
+
+
+def shell(command):
+    return subprocess.check_output(command, shell=True, text=True)
+
+
+def test_it_builds_clean_alone_and_from_cpp_whatever_the_scenario_is_called(cli, refused):
+    Path("odd.toml").write_text('version = 1\nextends = "crazyflie"\nname = "*/ #error ??/\\n/* é \\\\"')
+    command = "export", "mekf", "--scenario", "odd.toml", "--out", "my-pilot.c", "--no-check"
+    cli(*command)
+    Path("caller.cpp").write_text(CALLER)
+    shell(f"cc -std=c99 {STRICT} -c my-pilot.c && c++ {STRICT} -fsyntax-only -xc++ my-pilot.c")
+    assert (
+        shell(f"c++ {STRICT} caller.cpp my-pilot.o -o caller && ./caller").replace("-", "")
+        == "1 0.0085 1.000"
+    )
+    kinds = {line.split()[-1]: line.split()[-2] for line in shell("nm my-pilot.o").splitlines()}
+    assert not set("bBdDC") & set(kinds.values()) and "malloc" not in kinds
+    Path("my-pilot.c").unlink()
+    assert "my-pilot.h exists" in refused(*command) and not Path("my-pilot.c").exists()
+
+
+def test_what_cannot_be_exported_is_refused(refused):
+    assert "only our own" in refused("export", "mine.py:pd", "--out", "a.c")
+    assert "start the file's name with a letter" in refused("export", "mekf", "--out", "2fast.c")
+    assert "--out NAME.c" in refused("export", "mekf", "--double")
+    assert "truth" in refused("export", "truth+pid", "--out", "a.c") and not list(Path().iterdir())
+
+
+@pytest.mark.parametrize(
+    ("name", "scenario"),
+    [
+        ("mekf", "quadrotor-6axis"),
+        ("nn-filter-tuned", "laggy"),
+        ("learned+pid", "dropouts"),
+        ("ppo-residual", "random"),
+        (ROOT / "tests/stored/0.2/run", "cubesat"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::attitude_baselines.OtherVehicleWarning")
+def test_it_flies_as_python_does(name, scenario):
+    scenario = load_scenario(scenario)
+    scenario = load_scenario(scenario, duration=400 * scenario.dt)
+    policy = load_policy(name, scenario)
+    in_c, in_python = (
+        mean_errors(p, scenario) for p in (HostPilots(policy, scenario, 8), python_pilots(policy))
+    )
+    np.testing.assert_allclose(in_c, in_python, rtol=0.01)
+
+
+def test_its_guards_are_pythons():
+    scenario = load_scenario("crazyflie")
+    env, pilot = AttitudeEnv(scenario), Autopilot("mekf", scenario)
+    in_c, (seen, info), statuses = HostPilots(pilot.policy, scenario, 1), env.reset(seed=0), set()
+    for step in range(300):
+        seen[{20: 0, 30: 4, 40: 16}.get(step, -1)] = np.nan
+        seen[6:9] *= 100 if step > 100 else 1
+        dt = {50: 0.0046, 60: 0.03, 70: 1.0, 80: 0.0005, 90: np.nan}.get(step, 0.002)
+        action = pilot.step(*calls_of(scenario, seen, info), dt=dt) / scenario.actuator.torque_limit.nominal
+        np.testing.assert_allclose(in_c(seen, info, dt)[0], action, atol=2e-3)
+        assert in_c.statuses == [pilot.status]
+        statuses.add(pilot.status)
+        seen, _, _, _, info = env.step(action)
+    assert len(statuses) >= 7
+
+
+def test_a_float32_covariance_lasts_an_hour_of_flight():
+    scenario = load_scenario("random", duration=3600)
+    policy, env = load_policy("mekf", scenario), AttitudeVectorEnv(1, scenario)
+    pilots, (seen, info), errors = HostPilots(policy, scenario, 1), env.reset(seed=0), []
+    for _ in range(scenario.steps):
+        seen, _, _, _, info = env.step(pilots(seen, info))
+        errors.append(info["attitude_error"][0])
+    minutes = np.degrees(np.reshape(errors, (60, -1)).mean(axis=1))
+    assert minutes.max() < 1.5 and minutes[-10:].mean() < 1.2 * minutes[1:11].mean()
+    pilots.library.pilot_attitude(pilots.states.ctypes, attitude := (ctypes.c_float * 4)())
+    assert np.linalg.norm(attitude) == pytest.approx(1, abs=1e-5)
+
+
+def test_export_finds_out_where_float32_is_too_coarse(capsys, cli, monkeypatch):
+    fine = "noise = 1e-7\nbias = 0\n"
+    Path("fine.toml").write_text(
+        f'version = 1\nextends = "cubesat"\nduration = 150\n[gyro]\n{fine}bias_walk = 0\n'
+        + f"[[vectors]]\n{fine}" * 2
+    )
+    monkeypatch.setattr("attitude_baselines.cli.exporting.say", (said := []).append)
+    cli("export", "mekf", "--scenario", "fine.toml", "--out", "fine.c")
+    assert "--double" in said[0]
+    cli("export", "mekf", "--scenario", "fine.toml", "--out", "fine.c", "--double", "--overwrite")
+    shell(f"cc -std=c99 {STRICT} -fsyntax-only fine.c")
+    assert len(said) == 1
