@@ -1,13 +1,13 @@
 """Logs as devices write them, and what physics says of them. All are of one motion, simulated with SciPy."""
 
 import json
-import re
 from datetime import datetime, timedelta
 from pathlib import Path
 
 import numpy as np
 import pytest
 from helpers import rotation, run
+from recordings import ACC, GYRO, MAG, NAMES, NOISE, TIME, TRUTH, assert_clean, write
 from scipy.spatial.transform import Rotation
 
 from attitude_baselines.hardware.checks import check
@@ -15,38 +15,6 @@ from attitude_baselines.hardware.decimals import csv_rows
 from attitude_baselines.hardware.log import LogFormat
 from attitude_baselines.hardware.reading import read_log
 from attitude_gym import load_scenario
-
-TIME = 0.01 * np.arange(1200)
-TRUTH = Rotation.from_rotvec([0.2, -0.3, 0.8]) * Rotation.from_rotvec(
-    0.6 * (1 - np.cos(np.maximum(TIME - 4, 0)[:, None] * [1.1, 1.7, 0.8])) * [1, -1, 1.5]
-)
-_noise = np.random.default_rng(0).normal(size=(3, 1200, 3))
-GYRO = np.vstack([np.zeros(3), (TRUTH[:-1].inv() * TRUTH[1:]).as_rotvec() / 0.01]) + 0.002 * _noise[0]
-ACC = TRUTH.inv().apply([0, 0, 9.81]) + 0.03 * _noise[1]
-MAG = TRUTH.inv().apply([0, 22, -42]) + 0.3 * _noise[2]
-NAMES = {"gyro": "gyr_{} (rad/s)", "acc": "acc_{} (m/s2)", "mag": "mag_{} (uT)"}
-
-
-def write(path="log.csv", time=TIME, stamp="time (s)", names=None, more=None, **sensors):
-    columns = {stamp: time}
-    for key, values in ({"gyro": GYRO, "acc": ACC, "mag": MAG} | sensors).items():
-        pattern = (NAMES | (names or {})).get(key)
-        if values is not None:
-            axes = "wxyz" if key == "truth" else "012" if "[{}]" in pattern else "XYZ"
-            columns |= {
-                (pattern or "q{}").format(axis): column for axis, column in zip(axes, values.T, strict=True)
-            }
-    columns |= more or {}
-    rows = [",".join(columns), *(",".join(map(str, row)) for row in zip(*columns.values(), strict=True))]
-    Path(path).write_text(re.sub(r"\bnan\b", "", "\n".join(rows)) + "\n", encoding="utf-8")
-    return Path(path)
-
-
-def assert_clean(log):
-    np.testing.assert_allclose(log.time - log.time[0], TIME, atol=1e-6)
-    np.testing.assert_allclose(
-        np.hstack([log.gyro, log.acc, log.mag]), np.hstack([GYRO, ACC, MAG]), rtol=1e-9
-    )
 
 
 @pytest.mark.parametrize(
@@ -184,7 +152,7 @@ def test_a_six_axis_log_gives_roll_pitch_and_a_relative_heading(cli, estimator):
 @pytest.mark.parametrize(
     ("fault", "severity", "sensor", "flag", "cure"),
     [
-        ({"acc": 0.03 * _noise[1]}, "error", "accelerometer", "--columns", None),
+        ({"acc": 0.03 * NOISE[1]}, "error", "accelerometer", "--columns", None),
         ({"acc": ACC * 1670}, "error", "accelerometer", "--acc-scale 0.000598", {"acc_scale": 1 / 1670}),
         ({"acc": ACC / 9.80665}, "error", "accelerometer", "--acc-unit", {"acc_unit": "g"}),
         ({"acc": -ACC}, "warning", "accelerometer", "--acc-axes=-x,-y,-z", {"acc_axes": "-x,-y,-z"}),
@@ -209,7 +177,7 @@ def test_a_six_axis_log_gives_roll_pitch_and_a_relative_heading(cli, estimator):
             {"mag_offset": "fit"},
         ),
         ({"mag": 10 * MAG}, "warning", "magnetometer", "--mag-scale", {"mag_scale": 0.1}),
-        ({"mag": 5 * _noise[2]}, "error", "magnetometer", "--ignore-mag", {"ignore_mag": True}),
+        ({"mag": 5 * NOISE[2]}, "error", "magnetometer", "--ignore-mag", {"ignore_mag": True}),
         ({"mag": 0 * MAG + MAG[0]}, "warning", "magnetometer", "--ignore-mag", {"ignore_mag": True}),
         (
             {"mag": TRUTH.inv().apply([0, 22, 42])},

@@ -8,6 +8,7 @@ _MODULES = {
     "export": ("onnx",),
     "onnx": ("onnxruntime",),
     "vqf": ("vqf",),
+    "autopilots": ("pyulog", "pymavlink"),
 }
 
 
@@ -15,8 +16,9 @@ class MissingExtra(ImportError):
     """An optional dependency is not installed."""
 
 
-def require(extra: str) -> None:
-    for module in _MODULES[extra]:
+def require(extra: str, *only: str) -> None:
+    """All of an extra's modules, or `only` these."""
+    for module in only or _MODULES[extra]:
         if find_spec(module) is None:
             raise MissingExtra(
                 f"{module} is not installed; in your clone of attitude-gym, run: pip install '.[{extra}]'"

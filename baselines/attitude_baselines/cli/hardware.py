@@ -1,7 +1,9 @@
 """The commands `replay` and `fit-imu`."""
 
-from collections.abc import Sequence
-from dataclasses import asdict
+import math
+import shlex
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,13 +12,14 @@ import tyro
 from attitude_baselines.cli.console import Json, Overwrite, ProgressBar, check_output, say, unused
 from attitude_baselines.evaluation.terminal import Table, print_table
 from attitude_baselines.files import header, replacing, to_json
-from attitude_baselines.hardware.log import Finding, Log, LogFormat, stretches
+from attitude_baselines.hardware.log import TITLES, Finding, Log, LogFormat, flag_of
 from attitude_gym import load_scenario
 
 _Format = Annotated[tyro.conf.FlagCreatePairsOff[LogFormat], tyro.conf.arg(name="")]
 _Unchecked = Annotated[
     tyro.conf.FlagCreatePairsOff[bool], tyro.conf.arg(help="Go on with a log that the checks refuse.")
 ]
+_KINDS = {"replay": header("replay", 1), "fit-imu": header("imu fit", 1)}
 
 
 def _name(paths: Sequence[Path]) -> Path:
@@ -32,15 +35,23 @@ def _tell(findings: Sequence[Finding]) -> list[dict[str, str]]:
     return [finding._asdict() for finding in findings]
 
 
+def _command(name: str, paths: Sequence[Path], flags: Mapping[str, Any]) -> str:
+    """As a shell takes it."""
+    words = ["attitude-gym", name, *map(str, paths)]
+    for key, value in flags.items():
+        if value is True:
+            words.append(flag_of(key))
+        elif value is not None and value is not False:
+            texts = [str(one) for one in (value if isinstance(value, tuple) else [value])]
+            words += [f"{flag_of(key)}={value}"] if texts[0].startswith("-") else [flag_of(key), *texts]
+    return shlex.join(words)
+
+
 def _open(
-    paths: Sequence[Path],
-    given: LogFormat,
-    outputs: list[Path],
-    overwrite: bool,
-    unchecked: bool,
-    json_header: dict[str, Any] | None,
+    command: str, paths: Sequence[Path], given: LogFormat, outputs: list[Path], own: Mapping[str, Any]
 ) -> tuple[Log, dict[str, Any]]:
-    """The log once it has passed the checks, and what they found."""
+    """The log once it has passed the checks, and what they found. `own` are the command's other flags."""
+    from attitude_baselines.hardware.asking import MissingFlags
     from attitude_baselines.hardware.checks import check, dip_deg
     from attitude_baselines.hardware.reading import read_log
 
@@ -51,25 +62,34 @@ def _open(
             path.is_dir() and output.resolve().parent == path.resolve() for path in paths
         ):
             raise FileExistsError(f"{output} may be part of the log itself; choose another --out")
-        check_output(output, overwrite)
+        check_output(output, own["overwrite"])
     say("reading...")
-    log = read_log(paths, given)
+    try:
+        log = read_log(paths, given)
+    except MissingFlags as missing:
+        again = _command(command, paths, {**asdict(given), **missing.values, **own})
+        raise ValueError(
+            f"{missing}.\nThe readings suggest these flags. Check them, and run:\n  {again}"
+        ) from None
+    for key, source in log.sources.items():
+        say(f"{TITLES[key]}: {source}")
     if log.skipped:
         say(f"skipped {log.skipped} rows that have no time or no reading")
     findings, dip = [*log.findings, *check(log, given)], dip_deg(log)
-    errors = [] if unchecked else [finding for finding in findings if finding.severity == "error"]
+    errors = [] if own["unchecked"] else [finding for finding in findings if finding.severity == "error"]
     _tell([finding for finding in findings if finding not in errors])
     report = {
         "dip_deg": dip,
         "heading": "magnetic" if log.has_mag else "relative",
+        "sources": dict(log.sources),
         "findings": [finding._asdict() for finding in findings],
     }
     if errors:
-        if json_header:
-            print(to_json(json_header | {"refused": True} | report), end="")
+        if own["json"]:
+            print(to_json(_KINDS[command] | {"refused": True} | report), end="")
         raise ValueError(f"{', '.join(map(str, paths))}: " + ". ".join(map(str, errors)))
     if dip is not None:
-        say(f"the field's dip is {dip:.1f}° below the horizon")
+        say(f"the field's dip is {abs(dip):.1f}° {'above' if dip < 0 else 'below'} the horizon")
     return log, report
 
 
@@ -82,20 +102,34 @@ def replay(
     json: Json = False,
     overwrite: Overwrite = False,
     unchecked: _Unchecked = False,
+    rotor_drag: float | None = None,
 ) -> None:
     """Check a recorded IMU log, run estimators over it, and score them if it has ground truth.
 
     Args:
-        log: A CSV file, one for each sensor, a folder of those, or a .mat file of the BROAD benchmark.
-        estimator: One or more of mekf, mahony, nn-filter, nn-filter-tuned and vqf.
+        log: A CSV file, one for each sensor, or a folder of those; a log of PX4, ArduPilot or Betaflight;
+            a EuRoC folder; or a .mat file of the BROAD benchmark.
+        estimator: One or more of mekf, mahony, nn-filter, nn-filter-tuned and vqf. Here mekf is the
+            inertial filter, which is made for logs.
         out: The first estimator's attitude CSV; the others' and the plot go beside it. Default:
             LOG-attitude.csv in the working folder, numbered if that exists.
+        rotor_drag: Says that the log is a multirotor's, with z along its thrust, and gives its drag in 1/s.
+            About 0.4 suits many. It is used by mekf.
     """
     from attitude_baselines.hardware import replay as replaying
     from attitude_baselines.hardware import scoring
+    from attitude_baselines.hardware.truth_frames import better_readings
     from attitude_baselines.plotting import save
 
-    names, source, kind = list(dict.fromkeys(estimator)) or ["mekf"], _name(log), header("replay", 1)
+    own: dict[str, Any] = {
+        "estimator": estimator if estimator and estimator != ("mekf",) else None,
+        "rotor_drag": rotor_drag,
+        "out": out,
+    }
+    own |= {"json": json, "overwrite": overwrite, "unchecked": unchecked}
+    names, source = list(dict.fromkeys(estimator)) or ["mekf"], _name(log)
+    if rotor_drag is not None and not (0 < rotor_drag < math.inf and "mekf" in names):
+        raise ValueError(f"--rotor-drag must be positive, and is for --estimator mekf; got {rotor_drag}")
     for name in names:
         replaying.check_estimator(name)
     endings = [".csv", *(f"-{name}.csv" for name in names[1:])]
@@ -105,46 +139,62 @@ def replay(
         zip(names, [out, *(out.with_name(out.stem + ending) for ending in endings[1:])], strict=True)
     )
     plot = out.with_suffix(".png")
-    recording, report = _open(
-        log, given, [*files.values(), plot], overwrite, unchecked, kind if json else None
-    )
+    recording, report = _open("replay", log, given, [*files.values(), plot], own)
+    report["findings"] += _tell(replaying.replay_findings(recording, rotor_drag))
     trusts_acc = not any(
         one["sensor"] == "accelerometer" and one["severity"] == "error" for one in report["findings"]
     )
     recording, frame, findings = scoring.in_shown_frame(recording, given, trusts_acc)
-    if gaps := len(stretches(recording)) - 1:
-        say(f"the log has {gaps} long gaps; the estimators start again after each")
 
     estimates = {}
     with ProgressBar("replaying") as bar:
         for name, file in files.items():
-            estimates[name] = replaying.replay(recording, name)
+            estimates[name] = replaying.replay(recording, name, rotor_drag)
             replaying.write_attitudes(file, recording.time, estimates[name])
             bar.advance(1 / len(files))
     save(replaying.replay_plot(source.name, recording, estimates), plot)
     scores = {name: scoring.scores(recording, attitudes) for name, attitudes in estimates.items()}
-    report["findings"] += _tell(findings + scoring.heading_offset(recording, frame, scores[names[0]]))
+    report["findings"] += _tell(
+        better_readings(recording, given, frame, estimates[names[0]])
+        or findings + scoring.heading_offset(recording, frame, scores[names[0]])
+    )
+    beside = replace(recording, truth=recording.onboard)
+    gaps = {
+        name: scoring.scores(beside, attitudes)
+        for name, attitudes in estimates.items()
+        if beside.truth is not None
+    }
     samples, rate = len(recording.time), 1 / recording.period
     if json:
-        summary = {
-            "samples": samples,
-            "rate_hz": rate,
-            "estimator": names[0],
-            **scores[names[0]],
-            "truth_frame": frame,
-        }
-        rows = [{"estimator": name, **scores[name], "csv": str(files[name])} for name in names]
-        print(to_json(kind | summary | report | {"rows": rows, "plot": str(plot)}), end="")
+        summary = {"samples": samples, "rate_hz": rate, "estimator": names[0], **scores[names[0]]}
+        summary |= {"truth_frame": frame, "rotor_drag": rotor_drag}
+        rows = [
+            {"estimator": name, **scores[name], "from_autopilot": gaps.get(name), "csv": str(files[name])}
+            for name in names
+        ]
+        print(to_json(_KINDS["replay"] | summary | report | {"rows": rows, "plot": str(plot)}), end="")
         return
+    title = f"{source.name}: {samples} samples at {rate:.4g} Hz; heading is {report['heading']}"
+    notes = [f"attitude: {', '.join(map(str, files.values()))}", f"plot: {plot}"]
+    print_table(_table(title, gaps or scores, bool(gaps), notes))
+
+
+def _table(
+    title: str, scores: Mapping[str, Mapping[str, float | None]], of_autopilot: bool, notes: list[str]
+) -> Table:
+    headings = ["RMSE °", "inclination °", "heading °", "heading offset °", "RMSE without it °"]
+    if of_autopilot:
+        headings[0], headings[-1] = "from the autopilot °", "without it °"
+        notes = [
+            "These are RMS differences from the autopilot's own estimate, which is no ground truth.",
+            *notes,
+        ]
     cells = [
         [name, *("no truth" if value is None else f"{value:.2f}" for value in own.values())]
         for name, own in scores.items()
     ]
-    headings = ["estimator", "RMSE °", "inclination °", "heading °", "heading offset °", "RMSE without it °"]
-    shown = 2 if recording.truth is None else None
-    title = f"{source.name}: {samples} samples at {rate:.4g} Hz; heading is {report['heading']}"
-    notes = [f"attitude: {', '.join(map(str, files.values()))}", f"plot: {plot}"]
-    print_table(Table(title, headings[:shown], [row[:shown] for row in cells], notes))
+    shown = 2 if cells[0][1] == "no truth" else None
+    return Table(title, ["estimator", *headings][:shown], [row[:shown] for row in cells], notes)
 
 
 def fit_imu(
@@ -159,13 +209,14 @@ def fit_imu(
     """Write a scenario with the sensor of a log in which it lies still for a while.
 
     Args:
-        log: A CSV file, one for each sensor, a folder of those, or a .mat file of the BROAD benchmark.
+        log: Any log that `replay` takes.
         out: The scenario file to write. Default: LOG.toml in the working folder, numbered if that exists.
     """
     from attitude_baselines.hardware import fit as fitting
 
-    out, kind = out or unused(_name(log).stem, ".toml"), header("imu fit", 1)
-    recording, report = _open(log, given, [out], overwrite, unchecked, kind if json else None)
+    own = {"out": out, "json": json, "overwrite": overwrite, "unchecked": unchecked}
+    out = out or unused(_name(log).stem, ".toml")
+    recording, report = _open("fit-imu", log, given, [out], own)
     fit = fitting.fit_imu(recording)
     report["findings"] += _tell(fitting.fit_findings(fit))
     text = fitting.scenario_text(fit)
@@ -174,7 +225,10 @@ def fit_imu(
         load_scenario(partial)  # a rate that no scenario can have leaves no file
     if json:
         print(
-            to_json(kind | asdict(fit) | report | {"unknown": fitting.UNKNOWNS, "scenario": str(out)}), end=""
+            to_json(
+                _KINDS["fit-imu"] | asdict(fit) | report | {"unknown": fitting.UNKNOWNS, "scenario": str(out)}
+            ),
+            end="",
         )
     else:
         print(text, end="")

@@ -12,6 +12,7 @@ from attitude_gym.algebra import Vec
 from attitude_gym.jit import Array
 from attitude_gym.rotations import Quat
 
+FRAME_NAMES = {"enu": "east-north-up", "nwu": "north-west-up", "ned": "north-east-down"}
 TO_ENU = {
     "enu": Rotation.identity(),
     "nwu": Rotation.from_euler("z", 90, degrees=True),

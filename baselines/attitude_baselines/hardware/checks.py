@@ -2,16 +2,25 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from attitude_baselines.hardware.calibration import axes_flag
-from attitude_baselines.hardware.log import GRAVITY, Finding, Log, LogFormat
+from attitude_baselines.hardware.log import GRAVITY, TITLES, Finding, Log, LogFormat, listed
+from attitude_baselines.hardware.motion import (
+    Steady,
+    clipping,
+    is_jolted,
+    looks_like_a_multirotor,
+    steady_readings,
+)
 from attitude_baselines.hardware.turning import AXIS_MAPS, Fit, Turning
 from attitude_gym.jit import Array
 
 _GOOD_FIT = 0.75  # the share of a vector's changes that the gyro explains, from which its word is taken
 _EARTHS_FIELD = (18.0, 72.0)  # µT, with a margin
+_INDOORS = 0.4  # the share by which a building's steel may change the field
 _MOST_SAMPLES = 200_000
 _WITHOUT_MAG = "--ignore-mag"
 
@@ -20,51 +29,62 @@ def _near(value: float, target: float) -> bool:
     return abs(math.log(abs(value) / target + 1e-300)) < 0.2
 
 
-def _calm(log: Log) -> Array:
-    return log.calm[:: -(-len(log.calm) // _MOST_SAMPLES)]
-
-
-def _sines_of_dip(log: Log, samples: Array, mag_axes: Array = AXIS_MAPS[0]) -> Array:
-    acc, mag = log.acc[samples], log.mag[samples] @ mag_axes.T
+def _sines_of_dip(acc: Array, mag: Array) -> Array:
     return np.asarray(
         -np.sum(acc * mag, axis=1) / (np.linalg.norm(acc, axis=1) * np.linalg.norm(mag, axis=1) + 1e-300)
     )
 
 
+def _dip_deg(acc: Array, mag: Array) -> float:
+    return math.degrees(math.asin(np.clip(np.median(_sines_of_dip(acc, mag)), -1, 1)))
+
+
 def dip_deg(log: Log, mag_axes: Array = AXIS_MAPS[0]) -> float | None:
     """How far the field points below the horizon."""
-    return (
-        math.degrees(math.asin(np.clip(np.median(_sines_of_dip(log, _calm(log), mag_axes)), -1, 1)))
-        if log.has_mag
-        else None
-    )
+    return _dip_deg(*steady_readings(replace(log, mag=log.mag @ mag_axes.T))) if log.has_mag else None
 
 
 def check(log: Log, given: LogFormat) -> list[Finding]:
     """Each check assumes that those before it have passed, so one fault gives one finding."""
-    lengths = np.linalg.norm(log.acc[_calm(log)], axis=1)
-    findings = list(_gravity(lengths, given))
-    has_field = log.has_mag and not (noise := list(_field_noise(log)))
-    findings += noise if log.has_mag else []
-    acc, mag = Turning(log, log.acc, float(np.median(lengths))), Turning(log, log.mag) if has_field else None
-    findings += (turns := list(_turning(log, acc, mag, given)))
+    steady = steady_readings(log)
+    lengths, noise = np.linalg.norm(steady.acc, axis=1), list(_field_noise(log)) if log.has_mag else []
+    acc = Turning(log, log.acc, float(np.median(lengths)))
+    mag = Turning(log, log.mag) if log.has_mag and not noise else None
+    # A multirotor's accelerometer does not turn with its gyro, and so says nothing of it.
+    turns = list(_turning(log, None if looks_like_a_multirotor(log) else acc, mag, given))
+    findings = [*_gravity(lengths, 0.45 if is_jolted(log) else 0.1, given), *noise, *turns]
     if mag and not turns:
         findings += (strength := list(_field_strength(log, mag, given)))
-        if not strength and not any(finding.severity == "error" for finding in findings):
-            findings += _dip(log, given)
-    return findings
+        if all(one.severity == "note" for one in strength) and all(
+            one.severity != "error" for one in findings
+        ):
+            findings += _dip(log, steady, given)
+    return findings + list(_range(log))
 
 
-def _gravity(lengths: Array, given: LogFormat) -> Iterator[Finding]:
+def _range(log: Log) -> Iterator[Finding]:
+    limit, samples = clipping(log)
+    if limit:
+        times = log.time[samples] - log.time[0]
+        starts = [f"{start:.1f} s" for start in times[np.diff(times, prepend=-np.inf) > 0.5]]
+        problem = (
+            f"it is at its range, {math.degrees(np.abs(log.gyro).max()):.0f} deg/s, for "
+            f"{len(samples) * log.period:.2g} s in all, at {listed(starts, 8)} from the start; "
+            "turns are lost there"
+        )
+        yield Finding("warning", "gyro", problem, "its readings are clipped", "record with a wider range")
+
+
+def _gravity(lengths: Array, tolerance: float, given: LogFormat) -> Iterator[Finding]:
     low, middle, high = np.quantile(lengths, [0.25, 0.5, 0.75]) / GRAVITY
-    if abs(middle - 1) < 0.1:
+    if abs(middle - 1) < tolerance:
         return
-    problem = f"it reads {middle:.3g} g where it turns least, not 1 g"
+    problem = f"it reads {middle:.3g} g for gravity, not 1 g"
     scale = f"--acc-scale {(given.acc_scale or 1) / middle:.4g}"
     if middle < 0.5 and high - low > 0.25 * middle:
         cause, flag = (
             "gravity has been taken out, as in linear acceleration",
-            "record it with gravity, or choose those columns with --columns",
+            "record it with gravity, or choose those columns with --acc-columns or --columns",
         )
     elif any(_near(middle, ratio**sign) for ratio in (GRAVITY, 1000, 1000 / GRAVITY) for sign in (1, -1)):
         cause, flag = "a wrong unit", f"--acc-unit (m/s2, g, mg), or {scale}"
@@ -80,7 +100,7 @@ def _gravity(lengths: Array, given: LogFormat) -> Iterator[Finding]:
 
 def _field_noise(log: Log) -> Iterator[Finding]:
     (present,) = np.nonzero(log.mag.any(axis=1))
-    readings = log.mag[present[np.searchsorted(present, _calm(log)[0]) :][:_MOST_SAMPLES]]
+    readings = log.mag[present[np.searchsorted(present, log.calm[0]) :][:_MOST_SAMPLES]]
     readings = readings[np.r_[True, np.diff(readings, axis=0).any(axis=1)]]  # a slow sensor repeats itself
     if len(readings) < 10:
         return
@@ -106,76 +126,62 @@ def _best_axes(turning: Turning, of_gyro: bool = False, with_offset: bool = Fals
     return [AXIS_MAPS[k] for k in np.argsort(missed, kind="stable") if missed[k] < 1.3 * missed.min() + 0.002]
 
 
-def _turning(log: Log, acc: Turning, mag: Turning | None, given: LogFormat) -> Iterator[Finding]:
-    fits = {"accelerometer": acc.fit()} | ({"magnetometer": mag.fit(with_offset=True)} if mag else {})
-    witnesses = {
+def _witnesses(fits: dict[str, tuple[Turning, Fit]]) -> dict[str, Fit]:
+    """The vectors that moved, and whose moves the gyro explains up to a factor."""
+    return {
         name: fit
-        for (name, fit), turning in zip(fits.items(), (acc, mag), strict=False)
-        if turning and turning.turned and fit.explained > _GOOD_FIT and fit.factor > 0
+        for name, (turning, fit) in fits.items()
+        if turning.turned and fit.explained > _GOOD_FIT and fit.factor > 0
     }
-    if witnesses and not any(0.8 < fit.factor < 1.25 for fit in witnesses.values()):
+
+
+def _is_about_one(factor: float) -> bool:
+    return 0.8 < factor < 1.25
+
+
+def _turning(log: Log, acc: Turning | None, mag: Turning | None, given: LogFormat) -> Iterator[Finding]:
+    fits = {"accelerometer": (acc, acc.fit())} if acc else {}
+    fits |= {"magnetometer": (mag, mag.fit(with_offset=True))} if mag else {}
+    witnesses, field = _witnesses(fits), fits["magnetometer"][1] if mag else Fit(1.0, 1.0, None)
+    # In a swing about one axis an offset can stand in for a scale, so the field may also speak without one.
+    plain = _witnesses({"magnetometer": (mag, mag.fit())} if mag else {})
+    if witnesses and not any(_is_about_one(fit.factor) for fit in (*witnesses.values(), *plain.values())):
         yield _gyro_scale(*max(witnesses.items(), key=lambda item: item[1].explained), given)
 
-    mag_maps = mag and (
-        _best_axes(mag) or _best_axes(mag, with_offset=True)
-        if fits["magnetometer"].explained < 0.9 or fits["magnetometer"].factor < 0
-        else []
-    )
-    mag_agrees = "magnetometer" in witnesses and not mag_maps
-    acc_maps = _best_axes(acc, of_gyro=not mag_agrees)
-    # A hand's accelerations can mimic some other arrangement, but hardly at the gyro's own scale.
-    if (
-        acc_maps
-        and 0.8 < (acc.fit(acc_maps[0]) if mag_agrees else acc.fit(gyro_axes=acc_maps[0])).factor < 1.25
-    ):
-        sensor, key = ("accelerometer", "acc") if mag_agrees else ("gyro", "gyro")
-        flag = axes_flag(key, _upright(log, acc_maps, given) if mag_agrees else acc_maps[0], given)
-        yield Finding(
-            "warning",
-            sensor,
-            "the accelerometer does not turn with the gyro",
-            f"the {sensor}'s axes are swapped or flipped",
-            flag,
-        )
+    mag_maps = []
+    if mag and (field.explained < 0.9 or field.factor < 0):
+        mag_maps = _best_axes(mag) or _best_axes(mag, with_offset=True)
+    astray = "the field does not turn with the gyro"
+    if acc and (swapped := _acc_axes(log, acc, "magnetometer" in witnesses and not mag_maps, given)):
+        yield swapped
     elif mag_maps:
         flag = axes_flag("mag", _steadiest_dip(log, mag_maps, given), given)
-        yield Finding(
-            "warning",
-            "magnetometer",
-            "the field does not turn with the gyro",
-            "its axes are swapped or flipped",
-            flag,
-        )
-    elif not witnesses and acc.expected_turn > 0 and _still_vectors(acc, mag):
+        yield Finding("warning", "magnetometer", astray, "its axes are swapped or flipped", flag)
+    elif acc and not witnesses and _still_vectors(acc, mag):
         problem = "it turns where the accelerometer and the field stand still"
+        cause = "a wrong unit or time base, or a large bias"
+        yield Finding("warning", "gyro", problem, cause, "--gyro-unit, --gyro-scale or --time-unit")
+    elif mag and "accelerometer" in witnesses and mag.expected_turn > 0.15 and field.explained < 0.3:
         yield Finding(
-            "warning",
-            "gyro",
-            problem,
-            "a wrong unit or time base, or a large bias",
-            "--gyro-unit, --gyro-scale or --time-unit",
+            "warning", "magnetometer", astray, "it is stuck, or a magnet moves nearby", _WITHOUT_MAG
         )
-    elif (
-        mag
-        and "accelerometer" in witnesses
-        and mag.expected_turn > 0.15
-        and fits["magnetometer"].explained < 0.3
-    ):
-        yield Finding(
-            "warning",
-            "magnetometer",
-            "the field does not turn with the gyro",
-            "it is stuck, or a magnet moves nearby",
-            _WITHOUT_MAG,
-        )
-    elif not log.gyro.any() and acc.turned:
-        yield Finding(
-            "error",
-            "gyro",
-            "it reads zero while the accelerometer turns",
-            "it is off, or these are other columns",
-            "--columns",
-        )
+    elif acc and not log.gyro.any() and acc.turned:
+        problem = "it reads zero while the accelerometer turns"
+        yield Finding("error", "gyro", problem, "it is off, or these are other columns", "--gyro-columns")
+
+
+def _acc_axes(log: Log, acc: Turning, mag_agrees: bool, given: LogFormat) -> Finding | None:
+    """If the field turns with the gyro, the fault is the accelerometer's, and otherwise the gyro's."""
+    maps = _best_axes(acc, of_gyro=not mag_agrees)
+    # A hand's accelerations can mimic some other arrangement, but hardly at the gyro's own scale.
+    if not maps or not _is_about_one((acc.fit(maps[0]) if mag_agrees else acc.fit(gyro_axes=maps[0])).factor):
+        return None
+    key, axes = ("acc", _upright(log, maps, given)) if mag_agrees else ("gyro", maps[0])
+    problem, cause = (
+        "the accelerometer does not turn with the gyro",
+        f"the {TITLES[key]}'s axes are swapped or flipped",
+    )
+    return Finding("warning", TITLES[key], problem, cause, axes_flag(key, axes, given))
 
 
 def _still_vectors(acc: Turning, mag: Turning | None) -> bool:
@@ -204,9 +210,13 @@ def _has_expected_sign(dip: float, given: LogFormat) -> bool:
 
 def _steadiest_dip(log: Log, maps: list[Array], given: LogFormat) -> Array:
     """Turning cannot tell a map from its opposite, nor judge an axis that stays still. The dip can."""
-    samples = np.arange(0, len(log.time), -(-len(log.time) // 5000))
-    maps = [axes for axes in maps if _has_expected_sign(dip_deg(log, axes) or 0.0, given)] or maps
-    return min(maps, key=lambda axes: float(np.std(_sines_of_dip(log, samples, axes))))
+    samples, calm = slice(None, None, -(-len(log.time) // 5000)), log.calm[:_MOST_SAMPLES]
+    maps = [
+        axes for axes in maps if _has_expected_sign(_dip_deg(log.acc[calm], log.mag[calm] @ axes.T), given)
+    ] or maps
+    return min(
+        maps, key=lambda axes: float(np.std(_sines_of_dip(log.acc[samples], log.mag[samples] @ axes.T)))
+    )
 
 
 def _upright(log: Log, maps: list[Array], given: LogFormat) -> Array:
@@ -214,39 +224,55 @@ def _upright(log: Log, maps: list[Array], given: LogFormat) -> Array:
     return _steadiest_dip(log, [axes.T for axes in maps], given).T
 
 
-def _field_strength(log: Log, turning: Turning, given: LogFormat) -> Iterator[Finding]:
-    lengths = np.linalg.norm(log.mag[:: -(-len(log.time) // _MOST_SAMPLES)], axis=1)
-    lengths = lengths[lengths > 0]
-    size = max(min(len(lengths) // 40, 10), 1)
-    low, middle, high = np.quantile(
-        lengths[: len(lengths) // size * size].reshape(-1, size).mean(axis=1), [0.03, 0.5, 0.97]
-    )
+def _strengths(readings: Array) -> Array:
+    """The field's low, middle and high strength, with its noise averaged down."""
+    size = max(min(len(readings) // 40, 10), 1)
+    lengths = np.linalg.norm(readings[: len(readings) // size * size], axis=1)
+    return np.asarray(np.quantile(lengths.reshape(-1, size).mean(axis=1), [0.03, 0.5, 0.97]))
+
+
+def _hard_iron(turning: Turning, readings: Array) -> Array | None:
+    """An offset with which the field both turns better with the gyro and is steadier in strength.
+
+    A late magnetometer on a swinging arm mimics the first of these, but not the second.
+    """
     plain, fit = turning.fit(), turning.fit(with_offset=True)
-    is_hard_iron = (
-        turning.turned and fit.offset is not None and fit.explained > _GOOD_FIT
-        and 1 - fit.explained < 0.5 * (1 - plain.explained) and np.linalg.norm(fit.offset) > 0.15 * middle
-    )  # fmt: skip
-    problems = [f"is {middle:.3g} µT, far from the Earth's 25 to 65"] * (
-        log.mag_has_unit and not _EARTHS_FIELD[0] < middle < _EARTHS_FIELD[1]
+    if (
+        not turning.turned
+        or fit.offset is None
+        or 1 - fit.explained > min(1 - _GOOD_FIT, 0.5 * (1 - plain.explained))
+    ):
+        return None
+    before, after = _strengths(readings), _strengths(readings - fit.offset)
+    is_large = np.linalg.norm(fit.offset) > 0.15 * before[1] and np.ptp(before) > 0.03 * before[1]
+    return fit.offset if is_large and np.ptp(after) < 0.6 * np.ptp(before) else None
+
+
+def _field_strength(log: Log, turning: Turning, given: LogFormat) -> Iterator[Finding]:
+    readings = log.mag[log.mag.any(axis=1)]
+    readings = readings[:: -(-len(readings) // _MOST_SAMPLES)]
+    (low, middle, high), offset = _strengths(readings), _hard_iron(turning, readings)
+    is_unearthly = log.mag_has_unit and not _EARTHS_FIELD[0] < middle < _EARTHS_FIELD[1]
+    problems = [f"is {middle:.3g} µT, far from the Earth's 25 to 65"] * is_unearthly
+    problems += [f"varies from {low:.3g} to {high:.3g}"] * bool(
+        high - low > 0.2 * middle or offset is not None
     )
-    problems += [f"varies from {low:.3g} to {high:.3g}"] * bool(high - low > 0.2 * middle or is_hard_iron)
-    if not problems:
-        return
-    if is_hard_iron and fit.offset is not None and given.mag_offset is None:
-        cause, flag = (
-            "a hard-iron offset of about {:.3g},{:.3g},{:.3g}".format(*fit.offset),
-            "--mag-offset fit",
-        )
-    else:
-        cause, flag = (
-            "iron or a magnet nearby, a hard-iron offset, or a wrong unit",
-            f"--mag-offset X,Y,Z, --mag-scale or {_WITHOUT_MAG}",
-        )
-    yield Finding("warning", "magnetometer", f"the field's strength {' and '.join(problems)}", cause, flag)
+    problem = f"the field's strength {' and '.join(problems)}"
+    if offset is not None and given.mag_offset is None:
+        cause = "a hard-iron offset of about {:.3g},{:.3g},{:.3g}".format(*offset)
+        yield Finding("warning", "magnetometer", problem, cause, "--mag-offset fit")
+    elif is_unearthly:
+        cause = "iron or a magnet nearby, a hard-iron offset, or a wrong unit"
+        flags = f"--mag-offset X,Y,Z, --mag-scale or {_WITHOUT_MAG}"
+        yield Finding("warning", "magnetometer", problem, cause, flags)
+    elif high - low > _INDOORS * middle:
+        yield Finding("warning", "magnetometer", problem, "iron or a magnet nearby", _WITHOUT_MAG)
+    elif problems:
+        yield Finding("note", "magnetometer", f"{problem}, as is usual indoors")
 
 
-def _dip(log: Log, given: LogFormat) -> Iterator[Finding]:
-    dip = dip_deg(log) or 0.0
+def _dip(log: Log, steady: Steady, given: LogFormat) -> Iterator[Finding]:
+    dip = _dip_deg(*steady)
     if abs(dip) > 85:
         problem = f"the field dips by {dip:.0f}°, nearly along gravity, so it shows little of heading"
         yield Finding(
@@ -256,7 +282,7 @@ def _dip(log: Log, given: LogFormat) -> Iterator[Finding]:
             "a hard-iron offset, or other columns",
             f"--mag-offset or {_WITHOUT_MAG}",
         )
-    elif abs(dip) > 15 and not _has_expected_sign(dip, given):
+    elif abs(dip) > 15 and not _has_expected_sign(dip, given) and (given.hemisphere or not log.signs_known):
         other = "south" if dip < 0 else "north"
         cause = (
             "its sign is reversed, as in Apple's Core Motion, unless the log is from the "

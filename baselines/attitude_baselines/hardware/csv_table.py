@@ -6,11 +6,13 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple, TextIO
 
 import numpy as np
 
 from attitude_gym.jit import Array
+from attitude_gym.text import detect_encoding
 
 HEAD_LINES = 1000
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # a comma comes late, since it may be a decimal mark
@@ -33,6 +35,12 @@ class Shape(NamedTuple):
     """The index of the first line after the header."""
     rows: list[list[str]]
     """Some rows of data."""
+
+
+def open_text(path: Path) -> TextIO:
+    with path.open("rb") as raw:
+        encoding = detect_encoding(raw.read(1 << 16))
+    return path.open(encoding=encoding, errors="replace")
 
 
 def lines_of(file: TextIO) -> Iterator[str]:
@@ -108,6 +116,39 @@ def column_names(header: list[list[str]]) -> list[str]:
     return [" ".join(cells).strip() for cells in zip(*rows, strict=True)]
 
 
+class Table:
+    """A CSV file, of which only the first lines have been read. `columns` stands in for its header."""
+
+    def __init__(self, path: Path, columns: str | None = None) -> None:
+        with open_text(path) as file:
+            self.path, self.head = path, list(itertools.islice(lines_of(file), HEAD_LINES))
+        self.shape = shape_of(self.head)
+        self.names = column_names(self.shape.header) if columns is None else columns.split(",")
+
+    def lines(self) -> Iterator[str]:
+        """Those after the header."""
+        with open_text(self.path) as file:
+            yield from itertools.islice(lines_of(file), self.shape.first, None)
+
+    def cells(self, line: str) -> list[str]:
+        return [] if _COMMENT.match(line) else _split(line, self.shape.separator)
+
+    def empty_among(self, positions: Sequence[int]) -> list[int]:
+        """The columns that hold nothing in any row. It reads on only while there are some."""
+        empty = list(positions)
+        for cells in map(self.cells, self.lines()):
+            empty = [at for at in empty if at >= len(cells) or cells[at].lower() in _MISSING]
+            if not empty:
+                break
+        return empty
+
+    def stops_midway(self, line: str) -> bool:
+        """Whether a last line, with no line end, lacks cells or stops inside a number."""
+        cells = self.cells(line)
+        is_short = len(cells) < min(map(len, self.shape.rows[:-1] or self.shape.rows))
+        return any(cells) and (is_short or bool(re.fullmatch(r"[-+]|.*\de[-+]?", cells[-1], re.IGNORECASE)))
+
+
 class Parser:
     """Reads the columns at `positions`: text by its `converters`, and anything in the `optional` ones."""
 
@@ -180,8 +221,6 @@ class Parser:
                     f"line {number} has {len(cells)} cells for {self._width} columns; name every column "
                     "with --columns or, if commas are both separator and decimal mark, use semicolons"
                 )
-            if len(cells) <= max(self._positions) and not line.endswith("\n"):
-                cells = []  # the logger stopped in mid-line, perhaps in mid-number
             cells += [""] * (self._width - len(cells))
             rows.append([self._cell(cells[position], position, number) for position in self._positions])
         return np.array(rows).reshape(-1, len(self._positions))

@@ -1,7 +1,8 @@
 """A recording in SI units, whatever file it came from."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal, NamedTuple
 
@@ -18,6 +19,9 @@ TITLES = {
     "mag": "magnetometer",
     "truth": "ground truth",
     "time": "time",
+    "gravity": "gravity",
+    "movement": "movement",
+    "onboard": "autopilot's attitude",
 }
 _GAP_TIME, _GAP_SAMPLES = 0.5, 10
 
@@ -66,11 +70,28 @@ class LogFormat:
     """The ground truth's world: east-north-up, north-west-up or north-east-down. Default: enu."""
     truth_inverse: bool = False
     """The ground truth turns the world into the sensor, not the sensor into the world."""
+    gyro_columns: str | None = None
+    """Which columns are the gyro's: a part of their names, such as imu_gyro, or the three names in full."""
+    acc_columns: str | None = None
+    """The same for the accelerometer."""
+    mag_columns: str | None = None
+    """The same for the magnetometer."""
+    truth_columns: str | None = None
+    """The same for the ground truth's quaternion."""
+    imu: int | None = None
+    """Which of the IMUs in an autopilot's log to take, counted from 0."""
+    compass: int | None = None
+    """The same for its magnetometers."""
 
     def __post_init__(self) -> None:
         for name in ("rate", "time_wrap", "gyro_scale", "acc_scale", "mag_scale"):
             if (value := getattr(self, name)) is not None and not 0 < value < math.inf:
-                raise ValueError(f"--{name.replace('_', '-')} must be positive, got {value}")
+                raise ValueError(f"{flag_of(name)} must be positive, got {value}")
+
+
+def flag_of(name: str) -> str:
+    """How the command line spells a field of `LogFormat`."""
+    return "--" + name.replace("_", "-")
 
 
 class Finding(NamedTuple):
@@ -89,6 +110,16 @@ class Finding(NamedTuple):
         return f"{self.sensor}: {self.problem}{advice}"
 
 
+class Need(NamedTuple):
+    """Something that a file leaves open, and that only a flag can settle."""
+
+    name: str
+    """The field of `LogFormat`."""
+    problem: str
+    value: str = ""
+    """A likely one, if the names alone suggest it."""
+
+
 class Stream(NamedTuple):
     """One sensor's rows, at their own times."""
 
@@ -97,6 +128,37 @@ class Stream(NamedTuple):
     rank: int = 0
     """The lower, the surer it is to be the sensor itself, and not something made from it."""
     has_unit: bool = True
+    source: str = ""
+    """Its columns or its messages."""
+    findings: tuple[Finding, ...] = ()
+    needs: tuple[Need, ...] = ()
+    """While there are any, its numbers are as in the file. Like findings, they count only if it is used."""
+
+
+class Contents(NamedTuple):
+    """What the reader of any format gives."""
+
+    streams: dict[str, Stream]
+    """By the keys of `TITLES`."""
+    names: list[str]
+    """Of the columns or messages that there are."""
+    skipped: int = 0
+    findings: tuple[Finding, ...] = ()
+    by_clock: bool = False
+    """Times are those of the day."""
+    time_source: str = ""
+    other_clocks: Mapping[str, float] = {}
+    """If its time starts at zero: what each other time column reads then, in s."""
+    signs_known: bool = False
+    """The format fixes each sensor's axes."""
+
+
+def cut_short(name: str) -> Finding:
+    return Finding("note", "log", f"{name} is cut short, as by a crash; what is there is used")
+
+
+def listed(names: list[str], most: int = 20) -> str:
+    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
 
 
 @dataclass(frozen=True)
@@ -118,6 +180,11 @@ class Log:
     mag_has_unit: bool = False
     findings: tuple[Finding, ...] = ()
     """Those of reading it."""
+    onboard: Array | None = None
+    """An autopilot's own estimate, laid out as the truth is. It is no truth."""
+    sources: Mapping[str, str] = field(default_factory=dict)
+    """Where the time and each sensor were read, by the keys of `TITLES`."""
+    signs_known: bool = False
 
     @cached_property
     def period(self) -> float:
@@ -126,6 +193,16 @@ class Log:
     @cached_property
     def has_mag(self) -> bool:
         return bool(self.mag.any())
+
+    @cached_property
+    def longest_step(self) -> float:
+        """That is no gap. Among uneven steps, a long one is nothing unusual."""
+        return 2.5 * self.period + 8 * float(np.ptp(np.quantile(np.diff(self.time), [0.5, 0.9])))
+
+    @cached_property
+    def gaps(self) -> Array:
+        """The indices of the samples that come after some are missing."""
+        return np.flatnonzero(np.diff(self.time) > self.longest_step) + 1
 
     @cached_property
     def calm(self) -> Array:

@@ -10,7 +10,7 @@ _LARGEST_READING = 1e9
 _REACH = 1.5  # of a stream's own step: a reading further off than this is none
 
 
-def _at(time: Array, stream: Stream, missing: float, is_quaternion: bool = False) -> Array:
+def at_times(time: Array, stream: Stream, missing: float, is_quaternion: bool = False) -> Array:
     """Each time's nearest reading, which keeps a sensor's noise as it is. Quaternions are interpolated."""
     if stream.time is time or np.array_equal(stream.time, time):
         return stream.values
@@ -46,7 +46,7 @@ def merge(streams: dict[str, Stream], skipped: int) -> Log:
     sensors = {"gyro": gyro, "mag": np.zeros((len(time), 3))}
     for key in ("acc", "mag"):
         if key in streams:
-            sensors[key] = _at(time, streams[key], 0.0)
+            sensors[key] = at_times(time, streams[key], 0.0)
             if not sensors[key].any() and streams[key].values.any():
                 own = streams[key].time
                 raise ValueError(
@@ -58,9 +58,14 @@ def merge(streams: dict[str, Stream], skipped: int) -> Log:
     for key, readings in sensors.items():
         if (largest := max(readings.max(), -readings.min())) > _LARGEST_READING:
             raise ValueError(f"has a {TITLES[key]} reading of {largest:g}, which no sensor gives")
-    truth = _at(time, streams["truth"], np.nan, is_quaternion=True) if "truth" in streams else None
+    truth, onboard = (
+        at_times(time, streams[key], np.nan, is_quaternion=True) if key in streams else None
+        for key in ("truth", "onboard")
+    )
     scored = (
-        _at(time, streams["movement"], 0.0)[:, 0] > 0 if "movement" in streams else np.ones(len(time), bool)
+        at_times(time, streams["movement"], 0.0)[:, 0] > 0
+        if "movement" in streams
+        else np.ones(len(time), bool)
     )
     return Log(
         time,
@@ -71,4 +76,5 @@ def merge(streams: dict[str, Stream], skipped: int) -> Log:
         scored,
         skipped,
         "mag" in streams and streams["mag"].has_unit,
+        onboard=onboard,
     )

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from attitude_baselines.hardware.calibration import TO_ENU, in_enu, quaternions
+from attitude_baselines.hardware.calibration import FRAME_NAMES, in_enu, quaternions
 from attitude_baselines.hardware.log import Finding, Log, LogFormat
 from attitude_gym.jit import Array
 from attitude_gym.rotations import conjugate
@@ -68,43 +68,23 @@ def in_shown_frame(log: Log, given: LogFormat, trusts_acc: bool) -> tuple[Log, s
     rows = np.arange(0, len(log.time), -(-len(log.time) // 20_000))
     if not len(rows := rows[np.linalg.norm(log.truth[rows], axis=1) > 0]):
         return log, frame, []
-    attitudes, acc = Rotation.from_quat(log.truth[rows], scalar_first=True), log.acc[rows]
-    gravity = np.median(np.linalg.norm(log.acc[log.calm], axis=1))
-    up, inverse_up = (
-        np.median(turn.apply(acc), axis=0)[2] / gravity for turn in (attitudes, attitudes.inv())
-    )
+    turned = Rotation.from_quat(log.truth[rows], scalar_first=True).apply(log.acc[rows])
+    lengths = np.linalg.norm(turned, axis=1, keepdims=True)
+    # In the world accelerations cancel. Only blows are limited, such as those of a crash.
+    mean = np.mean(turned * np.minimum(1, 3 * np.median(lengths) / (lengths + 1e-300)), axis=0)
+    up = mean[2] / (np.linalg.norm(mean) + 1e-300)
     if up < -0.9 and given.truth_frame is None:
-        finding = Finding(
-            "warning",
-            "truth",
-            "its z axis points down, so it is scored as north-east-down",
-            "its frame is not east-north-up",
-            "--truth-frame ned",
-        )
+        problem = "its z axis points down, so it is scored as north-east-down"
+        finding = Finding("warning", "truth", problem, "its frame is not east-north-up", "--truth-frame ned")
         return replace(log, truth=in_enu(log.truth, "ned")), "ned", [finding]
-    if up > 0.9:
-        return log, frame, []
-    if up < -0.9:
-        cause, flag = f"its frame is not {frame}", f"--truth-frame {'enu' if frame == 'ned' else 'ned'}"
-    elif abs(inverse_up) > 0.9:
-        cause, flag = (
-            "it turns the world into the sensor",
-            "leave out --truth-inverse" if given.truth_inverse else "--truth-inverse",
-        )
-    else:
-        cause, flag = (
-            "its columns are in another order, or its body axes are not the sensor's",
-            "--quaternion-order, or the three --…-axes",
-        )
-    return (
-        log,
-        frame,
-        [Finding("warning", "truth", "its up is not where the accelerometer shows it", cause, flag)],
-    )
+    cause = "its columns are in another order, or its body axes are not the sensor's"
+    flags = "--truth-frame, --truth-inverse, --quaternion-order, or the three --…-axes"
+    finding = Finding("warning", "truth", "its up is not where the accelerometer shows it", cause, flags)
+    return log, frame, [finding] * bool(up < 0.9)
 
 
 def heading_offset(log: Log, frame: str, own: dict[str, float | None]) -> list[Finding]:
-    """A constant offset that makes up most of the score."""
+    """A constant offset that makes up most of the score, once no other reading of the truth fits better."""
     offset, whole, rest = (own[key] for key in ("heading_offset_deg", "rmse_deg", "rmse_without_offset_deg"))
     if offset is None or whole is None or rest is None or abs(offset) < 5 or rest > 0.5 * whole:
         return []
@@ -114,20 +94,5 @@ def heading_offset(log: Log, frame: str, own: dict[str, float | None]) -> list[F
     )
     if not log.has_mag:
         return [Finding("note", "truth", problem, "with no magnetometer, heading is relative")]
-    for other, turn in TO_ENU.items():
-        if (
-            other != frame
-            and (Rotation.from_euler("z", offset, degrees=True) * TO_ENU[frame] * turn.inv()).magnitude()
-            < 0.35
-        ):
-            name = {"enu": "east-north-up", "nwu": "north-west-up", "ned": "north-east-down"}[other]
-            return [Finding("warning", "truth", problem, f"its frame is {name}", f"--truth-frame {other}")]
-    return [
-        Finding(
-            "warning",
-            "truth",
-            problem,
-            "its north is not magnetic north",
-            "read rmse_without_offset_deg, or give --truth-frame",
-        )
-    ]
+    cause = f"it is {FRAME_NAMES[frame]}, but its north is not magnetic north"
+    return [Finding("warning", "truth", problem, cause, "read rmse_without_offset_deg")]

@@ -66,6 +66,30 @@ def choose_time(
     return groups[best], [Finding("note", "time", problem, flag="--time-column NAME")]
 
 
+def other_clocks(
+    time: Group, candidates: Sequence[Group], head: Sequence[Sequence[str]], names: Sequence[str]
+) -> dict[str, float]:
+    """What each other time column reads, in s, when `time` reads zero. Their pace shows their unit."""
+
+    def numbers(group: Group) -> Array:
+        cells = [row[group.positions[0]] for row in head if len(row) > last]
+        return np.array(
+            [clock_seconds(one) if is_clock(one) else one.replace(",", ".") for one in cells], float
+        )
+
+    last, found = max(group.positions[0] for group in candidates), {}
+    for other in (group for group in candidates if group.positions != time.positions):
+        try:
+            own, theirs = time.factors[0] * numbers(time), numbers(other)
+        except ValueError:
+            continue
+        ticks = np.flatnonzero(np.diff(theirs) > 0) + 1  # a coarse clock is right only as it ticks
+        if len(ticks) > 1 and np.ptp(own[ticks]) > 0:
+            unit = 1000.0 ** np.round(np.log10(np.ptp(own[ticks]) / np.ptp(theirs[ticks])) / 3)
+            found[names[other.positions[0]]] = float(np.median(unit * theirs[ticks] - own[ticks]))
+    return found
+
+
 def unwrapped(stamps: Array, wrap: float | None) -> tuple[Array, list[Finding]]:
     """In the column's own unit. NaN stays."""
     (known,) = np.nonzero(np.isfinite(stamps))

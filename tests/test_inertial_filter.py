@@ -1,0 +1,94 @@
+"""The filter that `replay` calls `mekf`, on the motions and faults that real logs have."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import rotation
+from recordings import flying, recorded, running, write_log
+from scipy.spatial.transform import Rotation
+
+from attitude_baselines.hardware.replay import replay, replay_findings
+from attitude_baselines.hardware.scoring import errors_deg, scores
+
+TIME = 0.02 * np.arange(3000)
+UNEVEN = np.cumsum(np.random.default_rng(0).uniform(0.02, 0.18, 600))
+
+
+def by_hand(time):
+    return recorded(time, Rotation.from_rotvec(np.sin(time[:, None] * [0.9, 1.3, 0.6])), [0, 0, 9.81])
+
+
+def score(log, estimator="mekf", key="rmse_without_offset_deg", **options):
+    return scores(log, replay(log, estimator, **options))[key]
+
+
+def test_one_setting_keeps_up_with_vqf_in_flight_and_on_a_runner():
+    for log in (flying(TIME), running(TIME)):
+        log = replace(log, scored=TIME > 5)
+        assert score(log) < 1.1 * score(log, "vqf")
+
+
+def test_rotor_drag_finds_the_tilt_in_flight(cli, refused):
+    flags = "--estimator", "mekf", "vqf", "--rotor-drag", 0.4, "--json"
+    ours, theirs = json.loads(cli("replay", write_log(flying(TIME)), *flags))["rows"]
+    assert ours["inclination_rmse_deg"] < 0.5 * theirs["inclination_rmse_deg"]
+    assert "positive" in refused("replay", "log.csv", "--rotor-drag", 0)
+    assert "mekf" in refused("replay", "log.csv", "--rotor-drag", 0.4, "--estimator", "vqf")
+
+
+def test_a_multirotor_that_lies_on_its_back_is_found_so():
+    log = recorded(TIME, Rotation.from_rotvec(np.outer(TIME > 5, [np.pi, 0, 0])), [0, 0, 9.81], has_mag=False)
+    log = replace(
+        log, gyro=np.where(np.abs(log.gyro) > 1, 0, log.gyro), scored=TIME > 20
+    )  # it missed the crash
+    assert score(log, key="inclination_rmse_deg", rotor_drag=0.4) < 1
+
+
+@pytest.mark.parametrize("time", [TIME, TIME[::5], UNEVEN], ids=["50 Hz", "10 Hz", "uneven"])
+def test_with_no_magnetometer_heading_is_the_gyros(time):
+    log = flying(time, gyro_walk=0.01)
+    log.gyro[:, 2] += 0.001
+    integrated = [rotation(log.truth[0])]
+    for turn in Rotation.from_rotvec(log.gyro[1:] * np.diff(time)[:, None]):
+        integrated.append(integrated[-1] * turn)
+    gyros = scores(log, Rotation.concatenate(integrated).as_quat(scalar_first=True))["heading_rmse_deg"]
+    assert score(log, key="heading_rmse_deg") < gyros
+
+
+def test_with_no_magnetometer_it_does_not_turn_at_rest():
+    log = flying(TIME)
+    log.gyro[:, 2] += 0.005 * (TIME > 3)  # a bias that only the last rest shows
+    log.gyro[TIME > 45], log.acc[TIME > 45] = [0, 0, 0.005], log.acc[TIME > 45][0]
+    yaw = rotation(replay(log, "mekf")[TIME > 50]).as_euler("ZYX", degrees=True)[:, 0]
+    assert np.ptp(yaw) < np.degrees(0.005 * 10)
+
+
+@pytest.mark.parametrize(
+    ("field", "lasts", "mended"),
+    [([60, -70, -100], 0.3, 2), ([22, 0, -42], 2, 6), ([40, -20, -60], 3, 8), ([40, -20, -60], 8, 23)],
+)
+def test_heading_recovers_from_a_bad_first_field(field, lasts, mended):
+    log = by_hand(TIME)
+    log.mag[lasts > TIME] = rotation(log.truth[lasts > TIME]).inv().apply(field)
+    errors = errors_deg(replay(log, "mekf"), log.truth)
+    assert errors[0] > 60 and errors[mended < TIME].max() < 3
+
+
+def test_it_recovers_from_turns_beyond_the_gyros_range():
+    rolls = np.clip(TIME - 10, 0, 1)
+    truth = Rotation.from_rotvec(np.outer(2 * np.pi * rolls - np.sin(2 * np.pi * rolls), [1, 0, 0]))
+    log = recorded(TIME, Rotation.from_rotvec(np.outer(TIME, [0, 0, 0.2])) * truth, [0, 0, 9.81])
+    log = replace(log, gyro=np.minimum(log.gyro, 10))
+    assert errors_deg(replay(log, "mekf"), log.truth)[TIME > 14].max() < 3
+
+
+@pytest.mark.parametrize("estimator", ["mekf", "vqf"])
+def test_short_gaps_and_uneven_steps_cost_no_turn(estimator):
+    whole, kept = by_hand(TIME), TIME % 4 < 3.7
+    gappy = replace(
+        whole, **{key: getattr(whole, key)[kept] for key in ("time", "gyro", "acc", "mag", "truth", "scored")}
+    )
+    assert score(gappy, estimator, "rmse_deg") < 1 and score(by_hand(UNEVEN), estimator, "rmse_deg") < 1.5
+    assert "short gaps: 14" in replay_findings(gappy)[0].problem and replay_findings(by_hand(UNEVEN)) == []
