@@ -232,6 +232,13 @@ def test_a_damaged_time_stamp_costs_one_row():
     assert len(log.time) == len(TIME) - 1 and "damaged" in said(log)
 
 
+def test_damaged_bytes_are_skipped_with_one_note(capfd):
+    path = ardupilot_binary()
+    path.write_bytes(path.read_bytes()[:50_000] + bytes(3000) + path.read_bytes()[53_000:])
+    log = read_log(path)
+    assert "damaged" in said(log) and log.time[-1] > 61.9 and capfd.readouterr() == ("", "")
+
+
 def test_the_autopilots_attitude_is_shown_as_its_own_and_not_as_truth(cli):
     result = json.loads(cli("replay", ulog(), "--json"))
     assert result["rmse_deg"] is None and result["rows"][0]["from_autopilot"]["rmse_deg"] < 0.5

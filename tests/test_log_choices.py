@@ -129,6 +129,8 @@ def test_gravity_is_added_back_from_a_file_of_its_own():
     gravity = TRUTH.inv().apply([0, 0, 9.80665])
     paths = write(acc=ACC - gravity), write("Gravity.csv", gyro=None, **ALONE, more=columns("{}", gravity))
     assert_clean(read_log(paths))
+    write()
+    assert "Gravity.csv is left out" in said(read_log(paths))
 
 
 def test_a_log_that_is_never_still_raises_no_false_alarm_but_a_true_one():
@@ -149,6 +151,7 @@ def test_a_multirotor_gets_a_note_that_names_its_flag_and_no_alarm():
     log = flying(LONG, gyro_walk=0.003)
     assert check(log, LogFormat()) == [] and replay_findings(log, 0.4) == []
     assert ["--rotor-drag" in finding.flag for finding in replay_findings(log)] == [True]
+    assert "along z" in replay_findings(replace(log, acc=log.acc[:, ::-1]), 0.4)[0].problem
 
 
 def test_a_gyro_at_its_range_gets_a_warning_that_says_when():

@@ -64,6 +64,7 @@ SAVED = {
     "repeated header": with_lines(",".join(names()) + "\n"),
     "trailing separators": table().replace("\n", ",\n"),
     "cut off": table() + "0.3,0.1,0.",
+    "unfilled room": table() + "\0" * 150_000,
     "other columns": "".join(
         f"{'note' if k == 0 else 'a b'},{line}\n" for k, line in enumerate(table().splitlines())
     ),

@@ -10,6 +10,7 @@ The attitude's error is kept in the world's frame, and tilt is taken to act on t
 alone. Heading then stays apart from tilt, and nothing but a magnetometer can correct it.
 """
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any
@@ -248,7 +249,7 @@ def _update(constants: Record, reading: Array, memory: Record, estimate: Record,
     _start_unless_started(constants, memory, reading)
     started, error, velocity = memory.started > 0.0, zero_error(SIZE), vec(memory.velocity)
 
-    def measure(numbers: list[tuple[Any, Slopes]], squared_density: float, usable: Any) -> None:
+    def measure(numbers: Sequence[tuple[Any, Slopes]], squared_density: float, usable: Any) -> None:
         variance = squared_density / constants.dt, None
         for _ in if_any(usable):
             absorb(memory.covariance, error, numbers, started & usable, lambda *_: variance)

@@ -82,7 +82,7 @@ def turn_variance(
     hidden = _CLIPPED_DENSITY * to_inertial(attitude, clipped)
     unseen = 0.5 * _HAND_ACCELERATION * dt * larger(dt - constants.longest_step, 0.0)  # the turn in a dropout
     everywhere = dt * squared(constants.gyro_density) + squared(unseen)
-    return dt * (by_rate + times(hidden, hidden)) + Vec(everywhere, everywhere, everywhere)
+    return Vec(everywhere, everywhere, everywhere) + dt * (by_rate + times(hidden, hidden))
 
 
 def lost_density(constants: Record, memory: Record, velocity: Vec) -> float:

@@ -24,7 +24,7 @@ class MissingFlags(ValueError):
 
 def ask_for_flags(streams: Mapping[str, Stream]) -> None:
     """Raise `MissingFlags` if any of these needs one. A suggestion is never used unasked."""
-    needs = {need.name: need for stream in reversed(streams.values()) for need in stream.needs}
+    needs = {need.name: need for stream in streams.values() for need in stream.needs}
     if not needs:
         return
     values = {name: need.value for name, need in needs.items() if need.value}

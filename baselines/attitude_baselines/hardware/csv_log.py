@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -112,7 +112,7 @@ def read_csv(path: Path, given: LogFormat, ends_lines: bool = False) -> Contents
             converters[at] = clock_seconds
     parts, cut = read_columns(table, wanted, given, converters, ends_lines)
 
-    own_rows = {key: np.isfinite(parts[key]).all(axis=1) for key in groups}
+    own_rows: dict[str, Any] = {key: np.isfinite(parts[key]).all(axis=1) for key in groups}
     if labels:
         own_rows = {key: rows & (parts["label"][:, 0] == k) for k, (key, rows) in enumerate(own_rows.items())}
     stamps, more = _seconds(parts["time"], time, given) if time else (None, [])
@@ -174,15 +174,17 @@ def read_columns(
     converters: Mapping[int, Callable[[str], float]] | None = None,
     ends_lines: bool = False,
 ) -> tuple[dict[str, Array], list[Finding]]:
-    """The columns at each key's positions. If its writer always `ends_lines`, an open last one is cut."""
+    """The columns at each key's positions. If its writer always `ends_lines`, an open one shows a cut."""
     positions = list(dict.fromkeys(itertools.chain(*wanted.values())))
     optional = wanted.get("time", ()) if given.rate else ()
     parser = Parser(table.shape, positions, len(table.names), given.decimal, converters or {}, optional)
     chunks = {key: [np.zeros((0, len(own)))] for key, own in wanted.items()}
     lines, number, count, findings = table.lines(), table.shape.first + 1, 0, []
     while chunk := list(itertools.islice(lines, _CHUNK_LINES)):
-        if not chunk[-1].endswith("\n") and (ends_lines or table.stops_midway(chunk[-1])):
-            chunk, findings = chunk[:-1], [cut_short(table.path.name)]
+        if not chunk[-1].endswith("\n"):
+            is_broken = table.stops_midway(chunk[-1])
+            findings = [cut_short(table.path.name)] * (is_broken or ends_lines)
+            chunk = chunk[:-1] if is_broken else chunk
         values = parser.parse(chunk, number)
         for key, own in wanted.items():
             chunks[key].append(np.ascontiguousarray(values[:, [positions.index(at) for at in own]]))

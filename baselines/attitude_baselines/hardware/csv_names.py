@@ -105,7 +105,7 @@ def meaning(name: str) -> tuple[str, int, str] | None:
             or (axis == "w" and letter != "q")
         ):
             return None
-        return _LETTERS[letter], _qualified(_LETTERS[letter], words) + (letter in "bhw"), axis
+        return _LETTERS[letter], _qualified(_LETTERS[letter], words) + (letter in "bh"), axis
     # An axis may be written on to a name, before or after.
     words = re.sub(
         r"\b(g f|as|[a-z]{3,}?)([wxyz]|\d)\b",

@@ -21,6 +21,7 @@ _LONGEST_LINE = 100_000
 _MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--"}
 _MISSING |= {"#div/0!", "#value!", "#num!", "#ref!"}
 _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+!)|//|%)")
+_MARKS = {"point": ".", "comma": ","}
 _GROUPED = {
     "point": re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
     "comma": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
@@ -45,6 +46,9 @@ def open_text(path: Path) -> TextIO:
 
 def lines_of(file: TextIO) -> Iterator[str]:
     while line := file.readline(_LONGEST_LINE):
+        if len(line) == _LONGEST_LINE and line.endswith("\0"):  # room that a logger never came to fill
+            yield line.rstrip("\0")
+            return
         if len(line) == _LONGEST_LINE:
             raise ValueError(f"has a line of over {_LONGEST_LINE:,} characters, so it is no CSV log")
         yield line
@@ -82,28 +86,25 @@ def shape_of(head: Sequence[str]) -> Shape:
     width = Counter(map(len, data.values())).most_common(1)[0][0]
     usual = min(np.quantile([_numbers_in(cells) for cells in data.values()], 0.1, method="lower"), _WIDE)
     first = next(k for k, cells in data.items() if _numbers_in(cells) >= usual)
-
-    # The header is the last rows of words that span the table, as a title does not, and any row of units.
     above = [_split(line, separator) for line in head[:first]]
-    least = width if separator == " " or width < _WIDE - 2 else _WIDE - 2
-    found = [
-        k
-        for k, cells in enumerate(above)
-        if _words_in(cells) >= 3 and len(cells) >= least and (separator != " " or len(cells) == width)
-    ]
-    found = [k for k in found if not _COMMENT.match(head[k])][-3:] or found[-3:]
-    if (
-        found
-        and found[-1] + 1 < first
-        and not _numbers_in(units := above[found[-1] + 1])
-        and _words_in(units)
-        and len(units) >= least
-    ):
-        found.append(found[-1] + 1)
-    first = found[-1] + 1 if found else first  # the first rows of data may have empty cells
+    header = _header_lines(above, head, separator, width)
+    first = header[-1] + 1 if header else first  # the first rows of data may have empty cells
     return Shape(
-        separator, [above[k] for k in found], first, [cells for k, cells in data.items() if k >= first]
+        separator, [above[k] for k in header], first, [cells for k, cells in data.items() if k >= first]
     )
+
+
+def _header_lines(above: list[list[str]], head: Sequence[str], separator: str, width: int) -> list[int]:
+    """The last rows of words that span the table, as a title does not, and any row of units below them."""
+
+    def spans(cells: list[str]) -> bool:
+        return len(cells) == width if separator == " " else len(cells) >= min(width, _WIDE - 2)
+
+    found = [k for k, cells in enumerate(above) if _words_in(cells) >= 3 and spans(cells)]
+    found = [k for k in found if not _COMMENT.match(head[k])][-3:] or found[-3:]
+    below = above[found[-1] + 1] if found and found[-1] + 1 < len(above) else []
+    has_units = spans(below) and _words_in(below) and not _numbers_in(below)
+    return [*found, found[-1] + 1] if has_units else found
 
 
 def column_names(header: list[list[str]]) -> list[str]:
@@ -143,10 +144,12 @@ class Table:
         return empty
 
     def stops_midway(self, line: str) -> bool:
-        """Whether a last line, with no line end, lacks cells or stops inside a number."""
-        cells = self.cells(line)
-        is_short = len(cells) < min(map(len, self.shape.rows[:-1] or self.shape.rows))
-        return any(cells) and (is_short or bool(re.fullmatch(r"[-+]|.*\de[-+]?", cells[-1], re.IGNORECASE)))
+        """Whether a last line, with no line end, has fewer cells than the others or stops inside a number."""
+        cells, rows = self.cells(line), self.shape.rows[:-1] or self.shape.rows
+        if not any(cells) or len(cells) < min(map(len, rows)):
+            return any(cells)
+        is_stub = len(cells[-1]) < min(len(row[-1]) for row in rows) - 1  # a sign may be left out
+        return is_stub or bool(re.fullmatch(r"[-+]|.*\de[-+]?", cells[-1], re.IGNORECASE))
 
 
 class Parser:
@@ -161,12 +164,8 @@ class Parser:
         converters: Mapping[int, Callable[[str], float]],
         optional: Sequence[int] = (),
     ) -> None:
-        self._separator, self._header, self._positions, self._width = (
-            shape.separator,
-            shape.header,
-            positions,
-            width,
-        )
+        self._separator, self._header = shape.separator, shape.header
+        self._positions, self._width = positions, width
         self._decimal, self._converters, self._optional = decimal, dict(converters), optional
         self._marks_seen: dict[str, str] = {}
 
@@ -179,14 +178,8 @@ class Parser:
         """NumPy's reader, for whole lines with one kind of decimal mark."""
         text, separator = "".join(lines), self._separator
         marks = {mark for mark in ".," if mark != separator and mark in text}
-        if (
-            len(
-                marks
-                | set(self._marks_seen)
-                | {{"point": ".", "comma": ","}.get(self._decimal or "", "")} - {""}
-            )
-            > 1
-        ):
+        expected = {_MARKS[self._decimal]} if self._decimal else set(self._marks_seen)
+        if len(marks | expected) > 1:
             return None
         text = text.replace(",", ".") if "," in marks else text
         if separator != " ":

@@ -22,7 +22,7 @@ from attitude_baselines.hardware.log import (
 )
 from attitude_baselines.hardware.merging import at_times, merge
 
-_DAY = 86400
+_DAY, _CLOCK_JITTER = 86400, 0.05  # s
 
 
 def joined(contents: Mapping[Path, Contents], findings: list[Finding], given: LogFormat) -> Log:
@@ -35,12 +35,17 @@ def joined(contents: Mapping[Path, Contents], findings: list[Finding], given: Lo
     shifts, notes = _shifts(used, files["gyro"])
     streams = {key: one._replace(time=one.time + shifts[files[key]]) for key, one in streams.items()}
     if gravity := streams.pop("gravity", None):
-        streams["acc"] = _with_gravity(streams["acc"], gravity)
+        if restored := _with_gravity(streams["acc"], gravity):
+            streams["acc"] = restored
+        elif list(files.values()).count(files["gravity"]) == 1:
+            problem = f"{files['gravity'].name} is left out: the accelerometer reads gravity already"
+            notes.append(Finding("note", "log", problem))
     ask_for_flags(streams)
 
     log = merge(streams, sum(own.skipped for own in used.values()))
     findings = [*findings, *_left_out(contents, files), *notes]
-    findings += [finding for own in (*used.values(), *streams.values()) for finding in own.findings]
+    findings += [finding for own in used.values() for finding in own.findings]
+    findings += [finding for stream in streams.values() for finding in stream.findings]
     if not log.has_mag:
         problem = "there is none, so heading is relative: it starts at zero and drifts"
         findings.append(Finding("note", "magnetometer", problem))
@@ -78,6 +83,9 @@ def _best_files(
             *(one for own in contents.values() for one in own.findings if one.sensor == "log"),
         ]
         where = f"among {columns or 'no readable table'}" + "".join(f" ({one.problem})" for one in notes)
+        if any(own.signs_known for own in contents.values()):  # no flag can name other columns
+            lacking = " and no ".join(TITLES[key] for key in ("gyro", "acc") if not ranks[key])
+            raise ValueError(f"found no {lacking} {where}; the autopilot must log both")
         raise ValueError(missing_sensors([key for key, own in ranks.items() if own], where))
     if not any(own.signs_known for own in contents.values()):
         for name in ("imu", "compass"):
@@ -85,7 +93,7 @@ def _best_files(
                 raise ValueError(
                     f"{flag_of(name)} is for an autopilot's log; here, give such as --gyro-columns"
                 )
-    files = {}
+    files: dict[str, Path] = {}
     for key, own in ranks.items():
         best = [file for file, rank in own.items() if rank == min(own.values())]
         if len(best) > 1 and key != "gravity":
@@ -127,31 +135,30 @@ def _shifts(used: Mapping[Path, Contents], main: Path) -> tuple[dict[Path, float
             file: -starts[main] - _DAY * round((start - starts[main]) / _DAY)
             for file, start in starts.items()
         }
-    elif not any(starts.values()):
-        shared = [
-            name for name in used[main].other_clocks if all(name in own.other_clocks for own in used.values())
-        ]
-        clock = "times that start at zero in each, so they are taken to start together"
-        if name := next((name for name in shared if abs(used[main].other_clocks[name]) > 0.01), None):
-            gaps = {
-                file: own.other_clocks[name] - used[main].other_clocks[name] for file, own in used.items()
-            }
-            shifts = {file: gap - _DAY * round(gap / _DAY) for file, gap in gaps.items()}
-            clock = f"{name!r}, since {used[main].time_source!r} starts at zero in each"
+    elif max(map(abs, starts.values())) < 1:
+        at_zero = not any(starts.values())
+        clock += ", which start at zero in each, so they are taken to start together" * at_zero
+        for name, origin in used[main].other_clocks.items():
+            gaps = {file: own.other_clocks.get(name, np.nan) - origin for file, own in used.items()}
+            if abs(origin) > 1 and np.isfinite(list(gaps.values())).all():
+                gaps = {file: gap - _DAY * round(gap / _DAY) for file, gap in gaps.items()}
+                if at_zero or max(map(abs, gaps.values())) > _CLOCK_JITTER:
+                    shifts, clock = gaps, f"{name!r}, since {used[main].time_source!r} starts anew in each"
+                break
     return shifts, [Finding("note", "log", f"{len(used)} files are merged by {clock}")] * (len(used) > 1)
 
 
-def _with_gravity(acc: Stream, gravity: Stream) -> Stream:
-    """Phones give gravity apart from the rest. It is added back if the accelerometer's readings lack it."""
+def _with_gravity(acc: Stream, gravity: Stream) -> Stream | None:
+    """Phones give gravity apart from the rest. It is added back, unless the readings hold it already."""
     apart = at_times(acc.time, gravity, 0.0)
     if not (known := apart.any(axis=1)).any():
-        return acc
+        return None
     # Gravity's size is known, so its unit need not be. Until the other's is, they are taken to be alike.
     if acc.has_unit:
         apart = apart * GRAVITY / np.median(np.linalg.norm(apart[known], axis=1))
     if abs(np.sum(acc.values * apart)) > 0.5 * np.sum(apart**2):
-        return acc
-    is_apples = has(r"user ?acc\w*", words_of(acc.source))
+        return None
+    is_apples = has("user acceleration", words_of(acc.source))
     problem = "the file has gravity apart, so it is added back"
     problem += ", and the sum is reversed, as Apple's Core Motion needs" * is_apples
     return acc._replace(

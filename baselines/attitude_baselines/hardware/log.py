@@ -148,7 +148,7 @@ class Contents(NamedTuple):
     """Times are those of the day."""
     time_source: str = ""
     other_clocks: Mapping[str, float] = {}
-    """If its time starts at zero: what each other time column reads then, in s."""
+    """What each other time column reads, in s, when its own time is zero."""
     signs_known: bool = False
     """The format fixes each sensor's axes."""
 

@@ -57,7 +57,7 @@ def merge(streams: dict[str, Stream], skipped: int) -> Log:
         raise ValueError("has no accelerometer reading")
     for key, readings in sensors.items():
         if (largest := max(readings.max(), -readings.min())) > _LARGEST_READING:
-            raise ValueError(f"has a {TITLES[key]} reading of {largest:g}, which no sensor gives")
+            raise ValueError(f"its {TITLES[key]} reads {largest:g}, which no sensor gives")
     truth, onboard = (
         at_times(time, streams[key], np.nan, is_quaternion=True) if key in streams else None
         for key in ("truth", "onboard")

@@ -115,6 +115,9 @@ def replay_findings(log: Log, rotor_drag: float | None = None) -> list[Finding]:
         missing = np.sum(log.time[short] - log.time[short - 1] - log.period)
         problem = f"the gyro is interpolated across short gaps: {len(short)}, of {missing:.3g} s in all"
         findings.append(Finding("note", "time", problem))
+    if rotor_drag and np.median(np.abs(log.acc[:, 2]) - np.hypot(log.acc[:, 0], log.acc[:, 1])) < 0:
+        problem, cause = "it does not read along z, as --rotor-drag needs", "the thrust is along another axis"
+        findings.append(Finding("warning", "accelerometer", problem, cause, "the three --…-axes"))
     if not rotor_drag and looks_like_a_multirotor(log):
         problem = "it looks like a multirotor's, whose tilt `mekf` finds better if told its drag"
         findings.append(Finding("note", "log", problem, flag="--rotor-drag, in 1/s, such as 0.4"))

@@ -32,6 +32,54 @@ class Fit(NamedTuple):
     """Of the sensor, if it was fitted and the motion shows it on every axis."""
 
 
+class _Windows(NamedTuple):
+    """One row for each."""
+
+    change: Array
+    """Δv."""
+    turn: Array
+    """∫ ω dt."""
+    swept: Array
+    """∫ v ωᵀ dt."""
+    noise: Array
+    """The variance that noise alone gives Δv."""
+    length: Array
+    is_shaken: Array
+    has_gap: Array
+
+
+def _windows(log: Log, vectors: Array, piece: slice, size: int, steady: float | None) -> _Windows:
+    """Samples are averaged in blocks of this `size`. A window runs from each block to a later one."""
+    v, gyro, time = vectors[piece], log.gyro[piece], log.time[piece]
+    count, steps, lengths = len(v) // size, np.diff(time, prepend=time[0]), np.linalg.norm(v, axis=1)
+    starts = np.arange(count - _LAG)
+
+    def blocks(values: Array) -> Array:
+        return np.asarray(values[: count * size].reshape(count, size, *values.shape[1:]).mean(axis=1))
+
+    def across(values: Array) -> Array:
+        means = blocks(values)
+        return np.asarray(means[starts + _LAG] - means[starts])
+
+    def integral(rates: Array) -> Array:
+        areas = (steps * rates.T).T
+        return across(np.cumsum(areas, axis=0) - 0.5 * areas)
+
+    def anywhere(flawed: Array) -> Array:
+        return np.asarray(flawed[starts[:, None] + np.arange(_LAG + 1)].any(axis=1))
+
+    means = blocks(v)
+    return _Windows(
+        change=across(v),
+        turn=integral(gyro),
+        swept=integral(v[:, :, None] * gyro[:, None, :]),
+        noise=np.sum(np.diff(means, 2, axis=0)[starts] ** 2, axis=1) / 3,
+        length=np.linalg.norm(means[starts + _LAG], axis=1),
+        is_shaken=anywhere(blocks(np.abs(lengths / steady - 1) > 0.15 if steady else 0 * lengths) > 0.1),
+        has_gap=anywhere(blocks((lengths == 0) | (steps > 10 * log.period)) > 0),
+    )
+
+
 class Turning:
     """Over windows of about a quarter of a second, in the liveliest parts of a log.
 
@@ -45,44 +93,14 @@ class Turning:
         pieces = (
             slice(start, start + size * _PIECE) for start in starts[np.argsort(liveliness)[-_MOST_PIECES:]]
         )
-        rows = np.vstack([self._windows(log, vectors, piece, size, steady) for piece in pieces])
-        turning = np.sum(rows[:, 3:6] ** 2, axis=1)
+        parts = [_windows(log, vectors, piece, size, steady) for piece in pieces]
+        windows = _Windows(*map(np.concatenate, zip(*parts, strict=True)))
+        turning, kept = np.sum(windows.turn**2, axis=1), ~(windows.is_shaken | windows.has_gap)
         # Where most of the turning comes with a shake, the rest is too little to judge by.
-        rows = rows[
-            (rows[:, 17] == 0) & (turning[rows[:, 17] == 0].sum() >= 0.3 * turning[rows[:, 17] < 2].sum())
-        ]
-        self.changes, self._turns, self._swept = rows[:, :3], rows[:, 3:6], rows[:, 6:15].reshape(-1, 3, 3)
-        self._noise = float(np.median(rows[:, 15])) if len(rows) else 0.0
-        self.length = float(np.median(rows[:, 16])) if len(rows) else 0.0
-
-    @staticmethod
-    def _windows(log: Log, vectors: Array, piece: slice, size: int, steady: float | None) -> Array:
-        """Rows of Δv, ∫ω, ∫v ωᵀ, noise, length, and 1 if the window is shaken or 2 if it has a gap."""
-        v, gyro, time = vectors[piece], log.gyro[piece], log.time[piece]
-        count, steps = len(v) // size, np.diff(time, prepend=time[0])
-        if count <= _LAG:
-            return np.zeros((0, 18))
-        lengths = np.linalg.norm(v, axis=1)
-        flaws = (
-            np.abs(lengths / (steady or 1) - 1) * bool(steady) > 0.15,
-            (lengths == 0) | (steps > 10 * log.period),
-        )
-        rates = np.hstack([gyro, (v[:, :, None] * gyro[:, None, :]).reshape(-1, 9)])
-        sums = np.cumsum(steps[:, None] * rates, axis=0) - 0.5 * steps[:, None] * rates
-        blocks = np.column_stack([v, sums, *flaws])[: count * size].reshape(count, size, -1).mean(axis=1)
-        shaken, broken = (
-            np.convolve(flaw, np.ones(_LAG + 1), "valid") > 0
-            for flaw in (blocks[:, -2] > 0.1, blocks[:, -1] > 0)
-        )
-        roughness = (
-            np.sum(np.diff(blocks[:, :3], 2, axis=0) ** 2, axis=1)[: count - _LAG] / 3
-        )  # as in a difference of two
-        windows = (
-            blocks[_LAG:, :-2] - blocks[:-_LAG, :-2],
-            roughness,
-            np.linalg.norm(blocks[_LAG:, :3], axis=1),
-        )
-        return np.column_stack([*windows, np.maximum(shaken, 2 * broken)])
+        kept &= turning[kept].sum() >= 0.3 * turning[~windows.has_gap].sum()
+        self.changes, self._turns, self._swept = windows.change[kept], windows.turn[kept], windows.swept[kept]
+        self._noise = float(np.median(windows.noise[kept])) if kept.any() else 0.0
+        self.length = float(np.median(windows.length[kept])) if kept.any() else 0.0
 
     def fit(
         self, axes: Array = AXIS_MAPS[0], gyro_axes: Array = AXIS_MAPS[0], with_offset: bool = False

@@ -19,7 +19,7 @@ from attitude_baselines.hardware.times import unwrapped
 
 MAGIC = b"H Product:Blackbox"
 """Of a log that is not yet decoded."""
-TEXT_MARK = re.compile(r"loopIteration\W+time\b.*gyro(ADC|Data|Unfilt)\[0\]", re.IGNORECASE)
+TEXT_MARK = re.compile(r"^(?=.*\bloopIteration\b).*\bgyro(ADC|Data|Unfilt)\[0\]", re.I | re.MULTILINE)
 _FIELDS = r"time( \(.*)?|(gyro\w*|acc\w*|magADC|imuQuaternion)\[[012]\].*"
 _SETTING = re.compile(r"^\W*(acc_1G|gyro_?scale|blackbox_high_resolution)\W+([-+.\w]+)", re.I | re.MULTILINE)
 _LARGEST_PART = 0x7FFF  # of a quaternion

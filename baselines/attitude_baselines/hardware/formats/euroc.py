@@ -23,13 +23,14 @@ def read_sequence(folder: Path, given: LogFormat) -> Contents:
     number, findings = chosen("imu", given.imu, _imus(folder))
     truths = [name for name in _TRUTHS if (folder / name / "data.csv").is_file()]
     used = {f"imu{number}": ("gyro", "acc")} | dict.fromkeys(truths[:1], ("truth",))
-    streams, names, skipped = {}, [], 0
+    streams, skipped = {}, 0
+    names: list[str] = []
     for name, keys in used.items():
         try:
             own = read_csv(folder / name / "data.csv", replace(given, time_unit="ns"), ends_lines=True)
         except ValueError as error:
             raise ValueError(f"{name}/data.csv: {error}") from None
-        for key in set(keys) & set(own.streams):
+        for key in (key for key in keys if key in own.streams):
             streams[key] = own.streams[key]._replace(source=f"{own.streams[key].source} in {name}/data.csv")
         findings += [one._replace(problem=f"in {name}, {one.problem}") for one in own.findings]
         names, skipped = names + own.names, skipped + own.skipped

@@ -1,7 +1,9 @@
 """What the autopilots' readers share: from messages with named fields to streams in our frames."""
 
 import io
+import os
 import re
+import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from pathlib import Path
@@ -20,9 +22,10 @@ from attitude_gym.jit import Array
 FROM_FRD = np.array([1.0, -1.0, -1.0])
 """Takes a vector from forward-right-down to forward-left-up."""
 FRAMES_NOTE = Finding(
-    "note", "log", "its frames are turned to ours: the body is forward-left-up and the world east-north-up"
+    "note", "frames", "they are turned to ours: the body is forward-left-up and the world east-north-up"
 )
 _SLOWEST_GYRO = 9.0  # Hz
+_LARGEST_READING = 1e5  # in SI units or in counts
 
 
 class Messages(NamedTuple):
@@ -39,7 +42,7 @@ class Messages(NamedTuple):
             return None
         with np.errstate(all="ignore"):
             values = factor * np.column_stack([self.fields[name] for name in names]).astype(float)
-        (rows,) = np.nonzero(np.isfinite(values).all(axis=1) & np.isfinite(self.time))
+        (rows,) = np.nonzero((np.abs(values) < _LARGEST_READING).all(axis=1) & np.isfinite(self.time))
         if not len(time := self.time[rows]):
             return None
         slack = max(1.0, 10 * usual_step(time))
@@ -96,11 +99,20 @@ def present(**streams: Stream | None) -> dict[str, Stream]:
 
 @contextmanager
 def library_reading(path: Path, kind: str, findings: list[Finding]) -> Iterator[None]:
-    """The libraries print what they find damaged, and raise errors of many kinds."""
-    try:
-        with redirect_stdout(io.StringIO()) as printed, redirect_stderr(printed):
+    """The libraries print what they find damaged, partly from C, and raise errors of many kinds."""
+    with (
+        tempfile.TemporaryFile() as from_c,
+        redirect_stdout(io.StringIO()) as printed,
+        redirect_stderr(printed),
+    ):
+        errors = os.dup(2)
+        os.dup2(from_c.fileno(), 2)
+        try:
             yield
-    except Exception as error:
-        raise ValueError(f"not a readable {kind} ({error or type(error).__name__})") from None
-    if printed.getvalue():
-        findings.append(Finding("note", "log", f"{path.name} is damaged in places, which are skipped"))
+        except Exception as error:
+            raise ValueError(f"not a readable {kind} ({error or type(error).__name__})") from None
+        finally:
+            os.dup2(errors, 2)
+            os.close(errors)
+        if printed.getvalue() or from_c.tell():
+            findings.append(Finding("note", "log", f"{path.name} is damaged in places, which are skipped"))
