@@ -4,7 +4,7 @@ BIN = $(VENV)/bin
 # The release that the shipped agents were trained with. The package itself accepts others.
 TORCH ?= torch==2.13.0
 
-.PHONY: compare train test lint wheel-check oldest-check benchmark results
+.PHONY: compare train test lint wheel-check oldest-check benchmark results real-logs
 
 compare: $(VENV)/.base
 	$(BIN)/attitude-gym grid --plot grid.png --overwrite
@@ -32,6 +32,9 @@ benchmark: $(VENV)/.dev
 
 results: $(VENV)/.dev
 	OMP_NUM_THREADS=1 $(BIN)/python scripts/rebuild.py
+
+real-logs: $(VENV)/.dev
+	$(BIN)/python scripts/real_logs.py $(DATA)
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
