@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.recfunctions import require_fields
 
+from attitude_gym.backward import Moment
 from attitude_gym.jit import Array, sized_kernel
 from attitude_gym.observation import ObservationLayout, check_spaces_hold
 from attitude_gym.physics.start import draw, next_keys, start
@@ -218,6 +219,15 @@ class Simulator:
         biases, inertia = self.sensors["bias"].reshape(size, -1), bodies["inertia_matrix"].reshape(size, 9)
         velocity = [self.flights["velocity"]] if self._first.flight else []
         return np.hstack([bodies["rate"], disturbance, effects["momentum"], inertia, biases, *velocity])
+
+    def moment(self) -> Moment:
+        """A copy of all that the equations read, and of no more."""
+        has_effects = any(world.has_effects for world in self._worlds)
+        effects = self.effects, as_one_record(self._sensor_effects), self.flights
+        records = self.bodies, as_one_record(self.sensors), *(effects if has_effects else ())
+        # As bytes, records are copied whole and not field by field.
+        copies = (one.view(np.uint8).copy().view(one.dtype) for one in records)
+        return Moment({world: members.copy() for world, members in self._worlds.items()}, *copies)
 
     def save(self, ended: Array) -> EnvState:
         scenarios = tuple(world.scenario for world in self._began_in)

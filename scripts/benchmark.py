@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import tyro
-from benchmark_cases import MEMORY, OURS, YARDSTICKS
+from benchmark_cases import MEMORY, ONLY_IN_THE_WORKING_TREE, OURS
 
 from attitude_baselines.evaluation.terminal import Table, print_table
 from attitude_gym.jit import Array
@@ -27,7 +27,9 @@ env.reset()
 env.step(env.action_space.sample())
 print(time.perf_counter() - began)
 """
+NEEDS = {"EnvPool's Pendulum": "envpool", "forward and backward": "torch"}
 RATIOS = [
+    ("open loop", "forward and backward"),
     ("open loop", "NumPy's nine normals"),
     ("open loop", "EnvPool's Pendulum"),
     ("one env", "Pendulum-v1, one env"),
@@ -115,7 +117,7 @@ def main(against: str | None = None, rounds: int = 21, only: tuple[str, ...] = (
         rounds: Turns of each case.
         only: Time just these cases.
     """
-    known = [case for case in OURS | YARDSTICKS if "EnvPool" not in case or find_spec("envpool")]
+    known = [case for case in OURS | ONLY_IN_THE_WORKING_TREE if find_spec(NEEDS.get(case, "numpy"))]
     if rounds < 1 or not set(only) <= set(known):
         sys.exit(f"error: --rounds must be at least 1, and --only takes {known}")
     with tempfile.TemporaryDirectory() as name:

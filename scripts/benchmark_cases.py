@@ -1,4 +1,4 @@
-"""What benchmark.py times. It runs this file under each tree, so only the first release's names are used.
+"""What benchmark.py times. It runs this file under each tree, so `OURS` use only the first release's names.
 
 Reads a case's name on each line, runs that case for a short turn, and prints its env steps a second.
 """
@@ -60,6 +60,23 @@ def closed_loop(name: str, count: int = ENVS) -> Case:
     return step, count
 
 
+def with_gradients(horizon: int = 32) -> Case:
+    """`open_loop`, and then back from each step's observation and reward to the actions."""
+    import torch
+
+    from attitude_baselines.envs.making import make_torch_env
+
+    envs = make_torch_env(ENVS)
+    envs.reset(seed=0)
+
+    def there_and_back() -> None:
+        steps = [envs.step(torch.zeros(ENVS, 3, requires_grad=True)) for _ in range(horizon)]
+        sum(observation.sum() + reward.sum() for observation, reward, *_ in steps).backward()
+        envs.detach()
+
+    return there_and_back, horizon * ENVS
+
+
 def comparison() -> Case:
     policies = ["nn-filter", "nn-filter-tuned", "mahony", "mekf", "ppo", "ppo-residual", "sac"]
     scenario = attitude_gym.load_scenario("random", duration=5)
@@ -103,7 +120,8 @@ OURS: dict[str, Callable[[], Case]] = {
     "laggy": lambda: open_loop(ENVS, scenario="laggy"),
     "two threads": lambda: open_loop(ENVS, threads=2),
 }
-YARDSTICKS: dict[str, Callable[[], Case]] = {
+ONLY_IN_THE_WORKING_TREE: dict[str, Callable[[], Case]] = {
+    "forward and backward": with_gradients,
     "NumPy's nine normals": nine_normals,
     "Pendulum-v1, one env": lambda: single("Pendulum-v1"),
     "EnvPool's Pendulum": envpool_pendulum,
@@ -115,7 +133,7 @@ MEMORY = "bytes per env"
 
 @cache
 def built(name: str) -> Case:
-    return (OURS | YARDSTICKS)[name]()
+    return (OURS | ONLY_IN_THE_WORKING_TREE)[name]()
 
 
 def rate(name: str) -> float:

@@ -1,6 +1,7 @@
 """Tracing, the passes, and every target against plain floats."""
 
 import operator
+from functools import partial
 
 import numpy as np
 import onnxruntime
@@ -9,6 +10,7 @@ import pytest
 from attitude_baselines.deployment.onnx_file import onnx_model
 from attitude_baselines.deployment.onnx_nodes import OPERATORS
 from attitude_gym.algebra import Vec, clamp, mostly, select
+from attitude_gym.graph.derive import DERIVATIVES, pull_back
 from attitude_gym.graph.nodes import ELEMENTWISE, Place, Store, everywhere
 from attitude_gym.graph.numbers import channels, tracing
 from attitude_gym.graph.records import constants_of, each, if_any, scratch, total, view
@@ -104,25 +106,84 @@ STEPS = [
 ]
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_random_expressions_give_what_floats_give_in_every_target(seed):
+def random_equation(seed, steps):
+    """And some rows for it. Each step gives one result."""
     generator = np.random.default_rng(seed)
-    program = [(step, *generator.integers(1000, size=3)) for step in generator.permutation(3 * STEPS)]
+    program = [(step, *generator.integers(1000, size=3)) for step in generator.permutation(steps)]
 
-    def equation(constants, given, result):
-        values = [*given[:WIDTH], 0.0, 1.0, -1.0]
+    def equation(constants, given, result, firsts=None):
+        values = [*(given if firsts is None else firsts)[:WIDTH], 0.0, 1.0, -1.0]
         for k, (step, *picks) in enumerate(program):
             result[k] = step(*(values[pick % len(values)] for pick in picks), constants, given)
             values.append(clamp(result[k], -2.0, 2.0))
 
-    rows = generator.integers(-6, 7, (21, WIDTH)) / 4
-    expected = on_floats(equation, rows, len(program))
+    return equation, generator.integers(-6, 7, (21, WIDTH)) / 4
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_random_expressions_give_what_floats_give_in_every_target(seed):
+    (equation, rows), outputs = random_equation(seed, 3 * STEPS), 3 * len(STEPS)
+    expected = on_floats(equation, rows, outputs)
     for target, tolerance in TARGETS.items():
-        np.testing.assert_allclose(target(equation, rows, len(program)), expected, tolerance, tolerance)
+        np.testing.assert_allclose(target(equation, rows, outputs), expected, tolerance, tolerance)
+
+
+def repeated(a, b, c, constants, given):
+    """Its loops' counts are known only when it runs: 0, 2 and 3."""
+    cells = scratch(2)
+    cells[0], cells[1] = a, 0.5
+    for count in (constants.row[0], 8.0 * constants.row[1]):
+        for _ in each(count):
+            cells[1] = np.sin(cells[0] * cells[1] + b)
+            for _ in each(4.0 * constants.row[3]):
+                cells[0] = mostly(given[2] > 0.0, 0.5 * cells[0] + c * cells[1], np.cos, cells[0])
+    return cells[0] - cells[1]
+
+
+def pulled(equation, rows, firsts, on_results):
+    """The pulls on `firsts`. Branches turn on the `rows`, so a nudge of `firsts` flips none."""
+
+    def backward(constants, given, firsts, on_firsts, result):
+        pull_back(
+            partial(equation, constants, given, result, firsts),
+            (firsts, on_firsts),
+            (result, result),
+            longest=3,
+        )
+
+    over_rows(backward)(CONSTANTS, rows, firsts, on_firsts := np.zeros_like(firsts), on_results.copy())
+    return on_firsts
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_derivatives_of_random_expressions_agree_with_finite_differences(seed):
+    (equation, rows), generator = random_equation(seed, 2 * [*STEPS, repeated]), np.random.default_rng(seed)
+    firsts, way = generator.normal(size=(2, *rows.shape))
+    on_results = generator.normal(size=(len(rows), 2 * len(STEPS) + 2))
+
+    def at(nudge):
+        def nudged(constants, both, result):
+            equation(constants, both[:WIDTH], result, both[WIDTH:])
+
+        return on_floats(nudged, np.hstack([rows, firsts + nudge * way]), on_results.shape[1])
+
+    expected = (on_results * (at(1e-6) - at(-1e-6))).sum(1) / 2e-6
+    np.testing.assert_allclose(
+        (pulled(equation, rows, firsts, on_results) * way).sum(1), expected, 1e-6, 1e-6
+    )
+
+
+def test_an_unused_side_and_a_length_of_zero_give_no_nan_and_rounding_hides_nothing():
+    def equation(constants, given, result, x):
+        result[0] = select(x[0] > 0.0, x[1] * np.sqrt(x[0] - 1.0) / x[0], 3.0 * x[0])
+        result[1] = np.sqrt(x[2] * x[2] + x[3] * x[3]) + np.rint(2.0 * x[4])
+
+    zeros = np.zeros((1, WIDTH))
+    assert pulled(equation, zeros, zeros, np.ones((1, 2))).tolist() == [[3, 0, 0, 0, 2, 0]]
 
 
 def test_every_table_has_every_operation():
-    for table in (INSTRUCTIONS | SERIES, OPERATORS):
+    for table in (INSTRUCTIONS | SERIES, DERIVATIVES, OPERATORS):
         assert set(table) == set(ELEMENTWISE)
 
 

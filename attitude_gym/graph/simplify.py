@@ -12,7 +12,18 @@ from typing import Any
 
 import numpy as np
 
-from attitude_gym.graph.nodes import Graph, Index, Node, Pass, Place, Store, Value, everywhere, width_of
+from attitude_gym.graph.nodes import (
+    Graph,
+    Index,
+    Node,
+    Pass,
+    Place,
+    Position,
+    Store,
+    Value,
+    everywhere,
+    width_of,
+)
 
 # With this constant on either side, an operation gives its other input; or it gives the constant.
 _NEUTRAL = {"add": 0.0, "multiply": 1.0, "logical_and": True, "logical_or": False}
@@ -65,6 +76,13 @@ class _Sharing(Pass):
             self.cells[store][at] = self.graph.add("load", detail=Place(store, at))
         return self.cells[store][at]
 
+    @contextmanager
+    def within(self) -> Iterator[None]:
+        """What is found in a body is out of reach after it."""
+        terms, cells = dict(self.terms), {store: dict(known) for store, known in self.cells.items()}
+        yield
+        self.terms, self.cells = terms, defaultdict(dict, cells)
+
     def write_out(self, node: Node) -> None:
         for count in range(*map(self.position, node.detail)):  # type: ignore[arg-type]
             self.values[node] = count
@@ -89,26 +107,21 @@ class _Structured(_Sharing):
             for at in self.cells[store].keys() & span:
                 del self.cells[store][at]
 
-    @contextmanager
-    def _body(self, node: Node) -> Iterator[None]:
-        terms, cells = dict(self.terms), {store: dict(known) for store, known in self.cells.items()}
-        yield
-        self.terms, self.cells = terms, defaultdict(dict, cells)
-        self._forget(node.body)
-
     def loop(self, node: Node) -> None:
         start, stop = map(self.position, node.detail)
         if isinstance(start, int) and isinstance(stop, int) and stop - start < 2:
             return self.write_out(node)
         self._forget(node.body)
-        with self._body(node):
+        with self.within():
             super().loop(node)
+        self._forget(node.body)
 
     def when(self, node: Node, holds: Value) -> None:
         if not isinstance(holds, Node):
             return self.walk(node.body if holds else [])
-        with self._body(node):
+        with self.within():
             super().when(node, holds)
+        self._forget(node.body)
 
 
 class _Straight(_Sharing):
@@ -167,6 +180,49 @@ class _Straight(_Sharing):
                 for at in sorted(self.written[store] & known.keys()):
                     self.cells[store][at] = self.computed("where", holds, known[at], self.cell(store, at))
 
+    def of(self, graph: Graph) -> Graph:
+        self.walk(graph.nodes)
+        for store, written in self.written.items():
+            for at in sorted(written) if store.role != "scratch" else ():
+                self.graph.add("put", self.cells[store][at], detail=Place(store, at))
+        return _without_unused(self.graph)
+
+
+class _Taped(_Straight):
+    def __init__(self, longest: int) -> None:
+        super().__init__()
+        self._longest = longest
+
+    def loop(self, node: Node) -> None:
+        start, count = map(self.position, node.detail)
+        if isinstance(count, int):
+            return super().loop(node)
+        inside = list(everywhere(node.body))
+        places = [one.detail for one in inside if isinstance(one.detail, Place)]
+        is_indexed = any(isinstance(at, Index) and node in at.counts for _, at in places)
+        if is_indexed or not isinstance(start, int) or start or not self._longest:
+            raise ValueError("a loop of unknown count must start at 0, index nothing and be given a longest")
+        local = {one.detail for one in inside if one.op == "scratch"}
+        puts = [one.detail for one in inside if one.op == "put" and one.detail.store not in local]
+        tapes = {(put.store, at): Store(self._longest + 1, "scratch") for put in puts for at in put.span(1)}
+
+        def write(turn: Position) -> None:
+            for cell, tape in tapes.items():
+                self.graph.add("put", self.cell(*cell), detail=Place(tape, turn))
+
+        def read(turn: Position) -> None:
+            for (store, at), tape in tapes.items():
+                self.cells[store][at] = self.graph.add("load", detail=Place(tape, turn))
+
+        for tape in tapes.values():
+            self.graph.add("scratch", detail=tape)
+        write(0)
+        with self.within(), self.graph.inside(loop := self.graph.add("loop", detail=(0, count))):
+            read(Index(0, {loop: 1}))
+            self.walk(node.body)
+            write(Index(1, {loop: 1}))
+        read(count)
+
 
 def _without_unused(graph: Graph) -> Graph:
     """Keeps what a write to a row or a memory depends on. It changes the graph."""
@@ -205,8 +261,12 @@ def simplified(graph: Graph) -> Graph:
 
 def straightened(graph: Graph) -> Graph:
     """With its loops written out, its branches as `where` and no scratch. Its last nodes are its writes."""
-    (straight := _Straight()).walk(graph.nodes)
-    for store, written in straight.written.items():
-        for at in sorted(written) if store.role != "scratch" else ():
-            straight.graph.add("put", straight.cells[store][at], detail=Place(store, at))
-    return _without_unused(straight.graph)
+    return _Straight().of(graph)
+
+
+def taped(graph: Graph, longest: int) -> Graph:
+    """Straightened, but for loops whose count is known only when they run. It must have no channels.
+
+    Each cell that such a loop changes gets a tape, which keeps its value before each of `longest` turns.
+    """
+    return _Taped(longest).of(graph)

@@ -1,4 +1,4 @@
-"""The way to Stable-Baselines3, which is imported only when it is asked for."""
+"""The ways to Stable-Baselines3 and to torch, which are imported only when they are asked for."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -6,9 +6,12 @@ import gymnasium
 
 from attitude_baselines.envs.wrappers import EstimatorSource, with_features
 from attitude_baselines.extras import require
+from attitude_gym.scenario_file import ScenarioLike
 
 if TYPE_CHECKING:
     from stable_baselines3.common.vec_env import VecEnv
+
+    from attitude_baselines.envs.torch_env import TorchEnv
 
 
 def make_sb3_env(
@@ -29,3 +32,11 @@ def make_sb3_env(
         env_id, num_envs, autoreset_mode=gymnasium.vector.AutoresetMode.SAME_STEP, **options
     )
     return SB3VecEnv(with_features(env, estimator) if features else env)
+
+
+def make_torch_env(num_envs: int = 256, scenario: ScenarioLike = "random", **options: Any) -> "TorchEnv":
+    """The vector env on torch tensors, which carry gradients. `options` are the vector env's."""
+    require("train")
+    from attitude_baselines.envs.torch_env import TorchEnv
+
+    return TorchEnv(num_envs, scenario, **options)
