@@ -105,7 +105,7 @@ class PrivilegedLayout:
 
     @property
     def size(self) -> int:
-        return (self.velocity if self.flight else self.vector_biases).stop
+        return int((self.velocity if self.flight else self.vector_biases).stop)
 
     @classmethod
     def of(cls, scenario: Scenario) -> "PrivilegedLayout":

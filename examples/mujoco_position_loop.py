@@ -78,4 +78,5 @@ if __name__ == "__main__":
     print("The estimate's mean error after 5 s:  as told, with 30% more drag, and the tilt on six axes")
     for seed, name in enumerate(PATHS):
         cases = ("quadrotor", DRAG), ("quadrotor", 1.3 * DRAG), ("quadrotor-6axis", DRAG)
-        print(f"{name:36}", *(f"{fly(name, *case, seed=seed)[2500:, 0].mean():8.2f}°" for case in cases))
+        flights = (fly(name, scenario, drag, seed=seed) for scenario, drag in cases)
+        print(f"{name:36}", *(f"{rows[2500:, 0].mean():8.2f}°" for rows in flights))

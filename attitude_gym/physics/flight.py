@@ -18,7 +18,7 @@ def specific_force(config: Record, flight: Record, attitude: Quat, velocity: Vec
     vertical = to_body(attitude, axis(2))
     lift = GRAVITY - config.up * (velocity.z * (1 / CLIMB_TIME) + dot(drag, vertical))
     thrust = clamp(lift / larger(vertical.z, _EDGE_ON), 0.0, GRAVITY * flight.thrust_limit)
-    return drag + config.up * select(vertical.z > 0.0, thrust, 0.0) * axis(2)
+    return Vec(drag.x, drag.y, drag.z + config.up * select(vertical.z > 0.0, thrust, 0.0))
 
 
 def accelerate(config: Record, flight: Record, before: Quat, after: Quat, h: float) -> None:
