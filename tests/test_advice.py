@@ -114,6 +114,6 @@ def test_an_impossible_inertia_is_told_what_would_do(inertia, products, advice):
 
 def test_sensors_that_cannot_show_the_attitude_are_named():
     # 2 m/s² across the field's 26° is 26.6°, and 15 s hold 8.5 independent samples of it.
-    assert "9.1°" in obstacles(load_scenario("crazyflie", vectors=[{"colored_noise": 2}, {}]))[0]
+    assert "about 9°" in obstacles(load_scenario("crazyflie", vectors=[{"colored_noise": 2}, {}]))[0]
     assert not obstacles(load_scenario("crazyflie", vectors=[{"colored_noise": 2, "colored_time": 0.1}, {}]))
     assert "rotor_drag" in obstacles(load_scenario("quadrotor", flight={"rotor_drag": 0}))[0]

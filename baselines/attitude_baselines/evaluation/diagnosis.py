@@ -42,7 +42,7 @@ def _blindness(scenario: Scenario) -> list[str]:
         return []
     return [
         f"the vectors' colored_noise lasts so long (colored_time) that after {time:g} s the best estimate "
-        f"still has a standard deviation of {np.degrees(spread):.2g}°"
+        f"still has a standard deviation of about {np.degrees(spread):.0f}°"
     ]
 
 
