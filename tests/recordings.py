@@ -60,10 +60,15 @@ def running(time):
     return log
 
 
-def flying(time, drag=0.4, gyro_walk=0.03):
+def flying(time, drag=0.4, gyro_walk=0.03, pace=1.0):
     """A multirotor that rests for 3 s and then weaves about. Aloft, its gyro wanders in roll and pitch."""
     aloft = np.maximum(time - 3, 0)
-    velocity = (1 - np.exp(-(aloft**2)))[:, None] * np.sin(aloft[:, None] * [0.7, 1.1, 0]) * [2, 1.5, 0]
+    velocity = (
+        (1 - np.exp(-(aloft**2)))[:, None]
+        * np.sin(pace * aloft[:, None] * [0.7, 1.1, 0])
+        * [2, 1.5, 0]
+        / pace
+    )
     force = np.gradient(velocity, time, axis=0) + np.array([0, 0, 9.81])
     z = force + drag * velocity  # thrust and drag make up the force
     z /= np.linalg.norm(z, axis=1, keepdims=True)

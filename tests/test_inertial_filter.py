@@ -30,12 +30,22 @@ def test_one_setting_keeps_up_with_vqf_in_flight_and_on_a_runner():
         assert score(log) < 1.1 * score(log, "vqf")
 
 
+def test_a_multirotors_gyro_is_trusted_less():
+    log = replace(flying(TIME, pace=3), scored=TIME > 5)
+    assert score(log) < score(log, "vqf")
+
+
 def test_rotor_drag_finds_the_tilt_in_flight(cli, refused):
     flags = "--estimator", "mekf", "vqf", "--rotor-drag", 0.4, "--json"
     ours, theirs = json.loads(cli("replay", write_log(flying(TIME)), *flags))["rows"]
     assert ours["inclination_rmse_deg"] < 0.5 * theirs["inclination_rmse_deg"]
     assert "positive" in refused("replay", "log.csv", "--rotor-drag", 0)
     assert "mekf" in refused("replay", "log.csv", "--rotor-drag", 0.4, "--estimator", "vqf")
+
+
+def test_a_multirotor_may_start_on_a_slope():
+    log = recorded(TIME, Rotation.from_rotvec(np.tile([0.1, 0, 0], (len(TIME), 1))), [0, 0, 9.81])
+    assert errors_deg(replay(log, "mekf", 0.4), log.truth).max() < 5
 
 
 def test_a_multirotor_that_lies_on_its_back_is_found_so():
@@ -57,12 +67,13 @@ def test_with_no_magnetometer_heading_is_the_gyros(time):
     assert score(log, key="heading_rmse_deg") < gyros
 
 
-def test_with_no_magnetometer_it_does_not_turn_at_rest():
-    log = flying(TIME)
-    log.gyro[:, 2] += 0.005 * (TIME > 3)  # a bias that only the last rest shows
-    log.gyro[TIME > 45], log.acc[TIME > 45] = [0, 0, 0.005], log.acc[TIME > 45][0]
-    yaw = rotation(replay(log, "mekf")[TIME > 50]).as_euler("ZYX", degrees=True)[:, 0]
-    assert np.ptp(yaw) < np.degrees(0.005 * 10)
+def test_with_no_magnetometer_a_rest_shows_the_bias_and_turns_nothing_back():
+    log = flying(TIME, gyro_walk=0)
+    log.gyro[:, 2] += 0.01
+    log.gyro[TIME < 3, 0] += 0.05 * np.sin(2 * np.pi * TIME[TIME < 3])  # no rest at the start
+    log.gyro[TIME > 45], log.acc[TIME > 45] = [0, 0, 0.01], [0, 0, 9.81]
+    yaw = rotation(replay(log, "mekf")[TIME > 48]).as_euler("ZYX", degrees=True)[:, 0]
+    assert np.ptp(yaw) < 0.5
 
 
 @pytest.mark.parametrize(

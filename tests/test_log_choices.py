@@ -141,6 +141,12 @@ def test_a_log_that_is_never_still_raises_no_false_alarm_but_a_true_one():
     assert float(finding.flag.split()[1]) == pytest.approx(0.5, rel=0.02)
 
 
+def test_a_field_of_steady_strength_is_never_taken_for_hard_iron():
+    askew = MAG + np.array([15, -20, 10])
+    log = read_log(write(mag=47 * askew / np.linalg.norm(askew, axis=1, keepdims=True)))
+    assert not any("hard-iron" in finding.cause for finding in check(log, LogFormat()))
+
+
 def test_an_accelerometer_that_a_runner_clips_is_not_taken_for_a_wrong_scale():
     log = running(LONG)
     log = replace(log, acc=np.clip(log.acc, -8, 8))

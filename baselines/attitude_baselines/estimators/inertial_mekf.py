@@ -137,7 +137,9 @@ class InertialMEKF(Filter):
             started=(), attitude=4, velocity=3, bias=3, scale=(3, 3), delay=(), covariance=(SIZE, SIZE),
             **MOTION_MEMORY, **FIELD_MEMORY,
         )  # fmt: skip
-        first_variance = np.repeat([0.3, 1.0, gains.bias, gains.scale, gains.delay], [3, 3, 3, 9, 1]) ** 2
+        tilt = 0.05 if gains.rotor_drag else 0.3  # rad; a multirotor is seldom far from its first reading
+        spreads = [tilt, 0.3, 1.0, gains.bias, gains.scale, gains.delay]
+        first_variance = np.repeat(spreads, [2, 1, 3, 3, 9, 1]) ** 2
         constants = pack(
             **geometry_constants(directions),
             **(asdict(gains) | {"longest_step": gains.longest_step or 2.5 * dt}),
@@ -193,13 +195,13 @@ def _predict(constants: Record, memory: Record, gyro: Vec, acceleration: Vec, ha
     return rate
 
 
-def _start_unless_started(constants: Record, memory: Record, reading: Array) -> None:
+def _start_unless_started(constants: Record, memory: Record, reading: Array, velocity: Vec) -> None:
     started = memory.started > 0.0
     put_quat(
         memory.attitude,
         mostly(started, quat(memory.attitude), partial(measured_attitude, constants), reading),
     )
-    put(memory.velocity, select(started, vec(memory.velocity), ZERO))
+    put(memory.velocity, select(started, vec(memory.velocity), velocity))
     restart(memory.covariance, constants.first_variance, memory.started <= 0.0)
     memory.started = select(started | shows_attitude(constants, reading), 1.0, 0.0)
 
@@ -246,7 +248,8 @@ def _update(constants: Record, reading: Array, memory: Record, estimate: Record,
     gyro, acceleration, field = (vec(reading, at) for at in (GYRO_AT, vector_at(0), vector_at(1)))
     memory.age += constants.dt
     rate = _predict(constants, memory, gyro, acceleration, has_drag)
-    _start_unless_started(constants, memory, reading)
+    first_velocity = -1.0 / constants.rotor_drag * level(acceleration) if has_drag else ZERO
+    _start_unless_started(constants, memory, reading, first_velocity)
     started, error, velocity = memory.started > 0.0, zero_error(SIZE), vec(memory.velocity)
 
     def measure(numbers: Sequence[tuple[Any, Slopes]], squared_density: float, usable: Any) -> None:

@@ -74,7 +74,8 @@ def turn_variance(
     constants: Record, memory: Record, attitude: Quat, gyro: Vec, rate: Vec, acceleration: Vec
 ) -> Vec:
     """What the gyro's errors add in one step to the attitude's, about each of the world's axes."""
-    dt, tilting = constants.dt, cross(rate, to_body(attitude, Vec(0.0, 0.0, 1.0)))
+    dt: float = constants.dt
+    tilting = cross(rate, to_body(attitude, Vec(0.0, 0.0, 1.0)))
     shaken = _thrust_share(constants, memory, tilting, acceleration) * constants.thrust_density_per_rate
     tilt = squared(constants.gyro_density_per_rate) + squared(shaken)
     by_rate = dot(rate, rate) * Vec(tilt, tilt, squared(constants.heading_density_per_rate))
