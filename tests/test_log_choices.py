@@ -142,7 +142,7 @@ def test_a_log_that_is_never_still_raises_no_false_alarm_but_a_true_one():
 
 
 def test_a_field_of_steady_strength_is_never_taken_for_hard_iron():
-    askew = MAG + np.array([15, -20, 10])
+    askew = MAG + np.array([0, 20, 0])
     log = read_log(write(mag=47 * askew / np.linalg.norm(askew, axis=1, keepdims=True)))
     assert not any("hard-iron" in finding.cause for finding in check(log, LogFormat()))
 
