@@ -16,6 +16,7 @@ from test_control import OTHER, every_build, play
 from test_stages import Counter
 
 from attitude_baselines import MEKF, DataSheet, MahonyFilter, MahonyGains, with_features
+from attitude_baselines.envs.memory import MemorySpec, with_memory
 from attitude_gym import ScenarioError, load_scenario
 
 SLOWER = load_scenario("random", name="slower", dt=0.02)
@@ -85,8 +86,9 @@ def test_an_object_that_cannot_be_made_anew_gets_one_warning():
         lambda make, **options: with_features(make(IDS[0], **options), "mekf"),
         lambda make, **options: with_features(make(IDS[2], base="mahony", gate=True, **options)),
         lambda make, **options: make(IDS[2], base=Counter(), **options),
+        lambda make, **options: with_memory(make(IDS[0], **options), MemorySpec.usual(OTHER)),
     ],
-    ids=["features", "features over a base", "a state that cannot be cut"],
+    ids=["features", "features over a base", "a state that cannot be cut", "memory"],
 )
 def test_under_a_nudged_curriculum_each_slot_flies_as_a_single_env_does(build, mode):
     count, generator = 5, np.random.default_rng(0)
@@ -148,6 +150,14 @@ def test_a_refused_state_changes_nothing():
         with pytest.raises(ValueError, match=r"get_state gave|cannot hold"):
             env.set_state(state)
         assert_same(play(env), play(twin))
+
+
+def test_a_state_in_the_form_of_release_0_2_restores():
+    env = with_features(gym.make(IDS[2], base="mahony"))
+    env.reset(seed=0)
+    last, state, future = play(env)[-1][0], env.get_state(), play(env)
+    assert_same(env.set_state(replace(state, stages=tuple(stage[:2] for stage in state.stages))), last)
+    assert_same(play(env), future)
 
 
 def recovered(env, make=gym.make):

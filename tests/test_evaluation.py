@@ -93,6 +93,11 @@ def test_intervals_match_theory_and_differences_are_paired():
     assert difference == pytest.approx({"value": 1, "low": 1, "high": 1})
 
 
+def test_a_ratio_that_holds_in_every_episode_has_no_doubt():
+    other = np.random.default_rng(0).lognormal(0, 1, 20)
+    assert ratio_of(0.25 * other, other) == pytest.approx({"value": 0.25, "low": 0.25, "high": 0.25})
+
+
 def test_compare_takes_objects_and_one_episode():
     row = compare({"idle": Constant([0, 0, 0])}, "quick.toml", episodes=1)["rows"][0]
     assert row["failures"]["count"] == 1 and row["metrics"]["jitter"] == {

@@ -1,6 +1,7 @@
 """The contract of every estimator and every law."""
 
 import os
+import pickle
 import subprocess
 import sys
 
@@ -55,6 +56,10 @@ def test_a_reset_of_one_slot_leaves_the_others(part, moments):
     result = run(part, moments[17:], memory=memory)
     assert_same(result[others], run(part, moments)[others])
     assert_same(result[3], run(part, moments[17:])[3])
+
+
+def test_a_pickled_part_gives_the_same(part, moments):
+    assert_same(run(pickle.loads(pickle.dumps(part)), moments), run(part, moments))
 
 
 def test_wrong_shapes_are_refused(part, moments):

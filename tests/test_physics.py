@@ -166,7 +166,10 @@ def test_random_draws_cover_their_ranges_with_bodies_that_can_exist():
 
 
 def test_reward_is_the_documented_mean():
-    env, action = AttitudeEnv(load_scenario("paper", reward={"rate": 1.05})), np.array([0.3, -0.4, 0.0])
+    env, action = (
+        AttitudeEnv(load_scenario("paper", reward={"rate": 1.05, "smoothness_scale": 0.5})),
+        np.array([0.3, -0.4, 0.0]),
+    )
     env.reset(seed=0)
     _, reward, _, _, info = env.step(action)
     theta = info["attitude_error"]
@@ -174,6 +177,6 @@ def test_reward_is_the_documented_mean():
         1 - theta / np.pi,
         1 / (1 + theta / 0.1),
         1 / (1 + info["rate_error"]),
-        1 / (1 + action @ action),
+        1 / (1 + action @ action / 0.5**2),
     ]
     assert reward == pytest.approx(np.average(terms, weights=[0.5, 0.35, 1.05, 0.1]))

@@ -6,11 +6,13 @@ import shutil
 import warnings
 from pathlib import Path
 
+import numpy as np
 import pytest
 from helpers import ROOT, run
 
 from attitude_baselines.agents.store import read_agent
 from attitude_baselines.cli import console
+from attitude_baselines.envs.sb3 import SB3VecEnv
 from attitude_baselines.learning import run as run_folder
 
 SMALL = "--steps", 160, "--envs", 4, "--batch-size", 8, "--validations", 2, "--validation-episodes", 2
@@ -100,3 +102,17 @@ def test_the_lock_file_is_left_to_filelock(monkeypatch):
     with run_folder.locked(Path("run")):
         pass
     assert there[0]
+
+
+def test_a_resumed_run_flies_new_episodes(interrupted, cli, monkeypatch):
+    starts, reset = [], SB3VecEnv.reset
+    monkeypatch.setattr(SB3VecEnv, "reset", lambda env: starts.append(reset(env)) or starts[-1])
+    interrupted("run/checkpoint.zip", "train", *SMALL, "--algo", "sac", "--out", "run")
+    cli("train", "--out", "run", "--resume")
+    assert len(np.unique(np.vstack(starts), axis=0)) == 2 * 4
+
+
+def test_a_stored_run_that_had_only_begun_goes_on(cli):
+    shutil.copytree(ROOT / "tests/stored/0.3/begun-run", "run")
+    cli("train", "--out", "run", "--resume")
+    assert read_agent(Path("run")).spec.residual.base.name == "mahony+pid"

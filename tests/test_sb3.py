@@ -81,6 +81,8 @@ def test_training_runs_share_no_episodes():
     starts += [plain.reset(seed=seeds)[0] for seeds in (evaluation_seeds(0, 64), validation_seeds(64))]
     assert len(np.unique(np.vstack(starts), axis=0)) == 6 * 64
     assert training_seeds(0, 2**20)[-1] < training_seeds(1, 1)[0]
+    assert evaluation_seeds(2**61, 10**6)[-1] < validation_seeds(1)[0]  # the last that a user may ask for
+    assert validation_seeds(10**6)[-1] < training_seeds(0, 1)[0]
 
 
 def test_threads_leave_torch_alone():
