@@ -19,7 +19,8 @@ def calling_wrappers(*methods: str) -> Iterator[gym.Wrapper[Any, Any, Any, Any]]
 
 def take_stray_scenario(env: Any, wrapper: Any) -> None:
     """SB3's `set_attr` sets an attribute on the outermost wrapper, where it would do nothing."""
-    if "scenario" in vars(wrapper) and not _has_own_scenario(type(wrapper)):
+    kind: Any = type(wrapper)
+    if "scenario" in vars(wrapper) and not _has_own_scenario(kind):
         env.scenario = vars(wrapper).pop("scenario")
 
 
