@@ -1,4 +1,4 @@
-"""Train an agent end to end on raw readings: PPO on stacked frames, or RecurrentPPO. The mark to beat."""
+"""Train one rung of the ladder from stock PPO to the raw agent, or one of two longer baselines."""
 
 import time
 from pathlib import Path
@@ -7,31 +7,41 @@ from typing import Any, Literal
 import torch
 import tyro
 from gymnasium.vector import AutoresetMode
-from sb3_contrib import RecurrentPPO
 from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import VecEnv, VecFrameStack, VecNormalize
 
+from attitude_baselines import make_raw_env
 from attitude_baselines.envs.sb3 import SB3VecEnv
 from attitude_baselines.files import header, write_json
+from attitude_baselines.learning.algorithms import RAW_PPO
 from attitude_baselines.learning.episodes import StaggeredEnv
+from attitude_baselines.learning.raw_policy import RawPolicy
 from attitude_gym import load_scenario
 
-FRAMES, GAMMA = 4, 0.95
+Kind = Literal["stock", "memory", "critic", "network", "frames", "recurrent"]
 
 
-def main(kind: Literal["frames", "recurrent"], /, seed: int = 0, minutes: float = 9.0) -> None:
-    """Write model.zip, its normalisation and training.json in runs/raw-KIND-SEED.
+def rung(kind: Kind, seed: int, steps: int) -> Any:
+    """Each adds one piece to the last. All have the same episodes and reward."""
+    env = make_raw_env(memory=kind != "stock", truth=kind in ("critic", "network"))
+    settings: dict[str, Any] = RAW_PPO | {"batch_size": 1024, "gamma": 0.97, "gae_lambda": 0.8, "seed": seed}
+    if kind == "network":
+        return PPO(RawPolicy, env, lambda left: 8e-3 * max(left, 0), **settings).learn(steps)
+    # A plain network has ten times the weights, and takes a lower rate and no entropy bonus.
+    network = {"log_std_init": -1.0, "ortho_init": False, "activation_fn": torch.nn.SiLU}
+    return PPO(
+        RawPolicy if kind == "critic" else "MlpPolicy",
+        VecNormalize(env, norm_reward=False) if kind == "stock" else env,  # the memory has its own units
+        lambda left: 3e-3 * max(left, 0),
+        policy_kwargs={"geometry": None} if kind == "critic" else network,
+        **settings | {"ent_coef": 0.0},
+    ).learn(steps)
 
-    Args:
-        kind: The agent's memory: four stacked frames, or an LSTM.
-        seed: Seeds the network and the episodes.
-        minutes: Processor time on one core. The learning rate falls to zero over it.
-    """
-    folder = Path("runs", f"raw-{kind}-{seed}")
-    if (folder / "training.json").exists():
-        raise SystemExit(f"{folder} holds a finished run; delete it to train anew")
-    folder.mkdir(parents=True, exist_ok=True)
-    torch.set_num_threads(1)
+
+def timed(kind: Kind, seed: int, minutes: float) -> Any:
+    """The best that SB3's own memories did, each with settings of its own."""
+    from sb3_contrib import RecurrentPPO
+
     # The usual rate term is flat for a spinning body, which leaves a young policy nothing to follow. With a
     # heavy one, or with long episodes and horizons, it learns only to damp.
     scenario = load_scenario(
@@ -40,13 +50,13 @@ def main(kind: Literal["frames", "recurrent"], /, seed: int = 0, minutes: float 
         reward={"precision": 0.2, "rate": 0.1, "rate_scale": 10, "smoothness": 0.01},
     )
     envs = StaggeredEnv(256 if kind == "frames" else 512, scenario, 100, AutoresetMode.SAME_STEP)
-    normalised = VecNormalize(SB3VecEnv(envs, infos=False), gamma=GAMMA)
+    normalised = VecNormalize(SB3VecEnv(envs, infos=False), gamma=0.95)
     began = time.process_time()
 
     def left(*_: Any) -> float:
         return max(1 - (time.process_time() - began) / (60 * minutes), 0)
 
-    env: VecEnv = VecFrameStack(normalised, FRAMES) if kind == "frames" else normalised
+    env: VecEnv = VecFrameStack(normalised, 4) if kind == "frames" else normalised
     network: dict[str, Any] = {"net_arch": [128, 128], "log_std_init": -0.8, "activation_fn": torch.nn.SiLU}
     if kind == "recurrent":
         network |= {"lstm_hidden_size": 64, "net_arch": [64, 64]}
@@ -57,20 +67,38 @@ def main(kind: Literal["frames", "recurrent"], /, seed: int = 0, minutes: float 
         n_steps=16 if kind == "frames" else 8,
         batch_size=512,
         n_epochs=2,
-        gamma=GAMMA,
+        gamma=0.95,
         gae_lambda=0.7,
         ent_coef=0.003,
         seed=seed,
         policy_kwargs=network,
     )
-    model.learn(10**12, lambda *_: left() > 0)
+    return model.learn(10**12, lambda *_: left() > 0)
+
+
+def main(kind: Kind, /, seed: int = 0, steps: int = 1_000_000, minutes: float = 9.0) -> None:
+    """Write model.zip, any normalisation and training.json in runs/raw-KIND-SEED.
+
+    Args:
+        kind: A rung: stock PPO, and then with the memory, the critic and the network in turn. Or PPO on
+            four stacked frames, or RecurrentPPO.
+        seed: Seeds the network and the episodes.
+        steps: Env steps of a rung.
+        minutes: Processor time of frames or recurrent. The learning rate falls to zero over it.
+    """
+    folder = Path("runs", f"raw-{kind}-{seed}")
+    if (folder / "training.json").exists():
+        raise SystemExit(f"{folder} holds a finished run; delete it to train anew")
+    folder.mkdir(parents=True, exist_ok=True)
+    torch.set_num_threads(1)
+    began = time.process_time()
+    model = timed(kind, seed, minutes) if kind in ("frames", "recurrent") else rung(kind, seed, steps)
     model.learning_rate = 0.0  # so that the zip holds no function of this script
     model.save(folder / "model.zip", exclude=["lr_schedule"])
-    normalised.save(str(folder / "model_vecnormalize.pkl"))
-    write_json(
-        folder / "training.json",
-        header("raw baseline", 1) | {"steps": model.num_timesteps, "minutes": minutes},
-    )
+    if normalised := model.get_vec_normalize_env():
+        normalised.save(str(folder / "model_vecnormalize.pkl"))
+    spent = {"steps": model.num_timesteps, "minutes": round((time.process_time() - began) / 60, 2)}
+    write_json(folder / "training.json", header("raw baseline", 1) | spent)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Rebuild the learned parts and everything in baselines/results: about two hours on one core.
+"""Rebuild the learned parts and everything in baselines/results: about two and a half hours on one core.
 
 Stop it at any time. A second call goes on where the first ended, from what is in runs/; delete runs/ to
 start over. Name steps to run only those. `ppo`, `ppo-residual` and `sac` are kept as they are.
@@ -6,11 +6,14 @@ start over. Name steps to run only those. `ppo`, `ppo-residual` and `sac` are ke
 
 import contextlib
 import io
+import itertools
 import os
 import shlex
 import subprocess
 import sys
 import zlib
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from attitude_baselines.agents.store import read_agent, write_agent
@@ -18,10 +21,11 @@ from attitude_baselines.cli import main
 from attitude_baselines.estimators.learned_store import SHIPPED_ESTIMATOR, read_estimator, write_estimator
 from attitude_baselines.evaluation.identity import SEEDS_FILE
 from attitude_baselines.evaluation.plots import learning_plot
-from attitude_baselines.evaluation.results import read_results
+from attitude_baselines.evaluation.results import Results, read_results
 from attitude_baselines.files import header, write_bytes, write_json
 from attitude_baselines.loading import POLICIES, SHIPPED_FOLDER
 from attitude_baselines.plotting import save
+from attitude_gym import SCENARIOS, load_scenario
 
 RESULTS, RUNS = Path("baselines/results"), Path("runs")
 SCORING = "--episodes 1000 --overwrite"
@@ -29,6 +33,10 @@ AGENTS = {
     "ppo-learned": "--estimator learned --steps 3000000",
     "ppo-mekf": "--estimator mekf --vehicles 7 --envs 128 --batch-size 1024 --steps 3000000",
 }
+RAW_AGENTS = {"ppo-raw": "--observation raw", "ppo-raw-residual": "--observation raw --base nn-filter"}
+LINEAR = "ppo-raw", "ppo-learned", "ppo", "ppo-mekf"
+RIGS = [name for name in SCENARIOS if not load_scenario(name).flight]
+CONTESTED = "gusts", "crazyflie", "rov"
 WRONG_MODELS = {
     "uncalibrated": "",
     "colored-noise": "",
@@ -57,31 +65,91 @@ def run(command: str, output: Path | None = None) -> None:
     write_bytes(mark, command.encode())
 
 
+def score(name: str, policies: str, flags: str) -> None:
+    run(f"compare {policies} {flags} {SCORING} --out {RESULTS / name}.json", RESULTS / f"{name}.txt")
+
+
 def estimator() -> None:
     run("train-estimator --out runs/learned")
     write_estimator(SHIPPED_ESTIMATOR, read_estimator(RUNS / "learned"))
 
 
-def agents() -> None:
-    for name, flags in AGENTS.items():
+def ship(agents: dict[str, str], scenarios: Sequence[str]) -> Results:
+    """Train three seeds of each, ship the one that validates best, and note how they all score."""
+    for name, flags in agents.items():
         run(f"train {flags} --validations 10 --seeds 3 --workers 1 --out runs/{name}")
         write_agent(SHIPPED_FOLDER / name, read_agent(RUNS / name))
+    policies, path = " ".join(f"{name}=runs/{name}" for name in agents), RUNS / f"{'+'.join(agents)}.json"
+    run(f"compare {policies} --scenario {' '.join(scenarios)} {SCORING} --out {path}")
+    results = read_results(path)
+    for name in agents:
+        spreads = {row["scenario"]: row["training_seeds"] for row in results["rows"] if row["policy"] == name}
+        counts = {"count": len(spreads["random"]["seeds"]), "episodes": results["episodes"]}
+        write_json(SHIPPED_FOLDER / name / SEEDS_FILE, header("seeds", 1) | counts | {"scenarios": spreads})
+    return results
+
+
+def agents() -> None:
+    save(learning_plot(ship(AGENTS, RIGS)), RESULTS / "learning.png")
+
+
+def raw_agents() -> None:
+    ship(RAW_AGENTS, ["paper", "random"])
+
+
+def raw_baselines(name: str, *kinds: str) -> None:
+    models = []
+    for kind, seed in itertools.product(kinds, range(3)):
+        folder = RUNS / f"raw-{kind}-{seed}"
+        if not (folder / "training.json").exists():
+            subprocess.run([sys.executable, "scripts/raw_baseline.py", kind, "--seed", str(seed)], check=True)
+        models.append(f"{kind}-{seed}={folder.as_posix()}/model.zip")
+    score(name, " ".join(models), "--scenario random")
+
+
+def ladder() -> None:
+    raw_baselines("ladder", "stock", "memory", "critic", "network")
 
 
 def raw() -> None:
-    models = []
-    for kind in ("frames", "recurrent"):
-        for seed in range(3):
-            folder = RUNS / f"raw-{kind}-{seed}"
-            if not (folder / "training.json").exists():
-                subprocess.run(
-                    [sys.executable, "scripts/raw_baseline.py", kind, "--seed", str(seed)], check=True
-                )
-            models.append(f"{kind}-{seed}={folder.as_posix()}/model.zip")
-    run(
-        f"compare {' '.join(models)} --scenario random {SCORING} --out {RESULTS}/raw.json",
-        RESULTS / "raw.txt",
+    raw_baselines("raw", "frames", "recurrent")
+
+
+def untrained_estimator() -> str:
+    """`learned` with every weight zero, under computed torque. Its spreads are the data sheet's."""
+    shipped = read_estimator(SHIPPED_ESTIMATOR)
+    zeros = {key: value if "spread" in key else 0 * value for key, value in shipped.weights.items()}
+    write_estimator(RUNS / "untrained", replace(shipped, weights=zeros))
+    return "runs/untrained+computed-torque"
+
+
+def linear_maps() -> None:
+    """They are kept with the results, so that anyone can fly them."""
+    for name in LINEAR:
+        run(f"tune-linear {name} --out runs/linear/{name}")
+        write_agent(RESULTS / "linear" / name, read_agent(RUNS / "linear" / name))
+
+
+def controls() -> None:
+    pairs = " ".join(f"{name} {name}-linear={RESULTS}/linear/{name}" for name in LINEAR)
+    estimators = f"learned=learned+computed-torque untrained={untrained_estimator()}"
+    score(
+        "controls", f"{pairs} sac ppo-residual ppo-raw-residual {estimators}", "--scenario random --details"
     )
+    score(
+        "wrong-model/untrained",
+        f"untrained={untrained_estimator()}",
+        f"--scenario {' '.join(WRONG_MODELS)} --told random",
+    )
+
+
+def tuned_rivals() -> None:
+    """Where `ppo-mekf` beats a `mekf` that has the gains of `random`."""
+    for name in CONTESTED:
+        gains = RESULTS / "tuned" / f"{name}-gains.json"
+        run(f"tune mekf --scenario {name} --seconds 3600 --overwrite --out {gains}")
+        policies = f"mekf-tuned={gains} ppo-mekf ppo-mekf-linear={RESULTS}/linear/ppo-mekf"
+        score(f"tuned/{name}", policies, f"--scenario {name} --details")
 
 
 def wrong_model() -> None:
@@ -92,22 +160,18 @@ def wrong_model() -> None:
         run(f"train-estimator {where} --start learned --updates 1200 --episodes 2048 --out {home}/estimator")
         run(f"train {where} --estimator {home}/estimator --steps 1500000 --validations 6 --out {home}/agent")
         policies = f"mekf mekf-tuned={home}/gains.json learned-stack={home}/agent"
-        path = RESULTS / "wrong-model" / name
-        run(f"compare {policies} {where} {SCORING} --details --out {path}.json", path.with_suffix(".txt"))
+        score(f"wrong-model/{name}", policies, f"{where} --details")
 
 
 def comparison() -> None:
-    policies = " ".join(f"{name}=runs/{name}" if name in AGENTS else name for name in POLICIES)
-    outputs = (
-        f"--out {RESULTS}/comparison.json --heatmap {RESULTS}/heatmap.png --report {RESULTS}/report.html"
-    )
-    run(f"compare {policies} --scenario all {SCORING} --details {outputs}", RESULTS / "comparison.txt")
-    results = read_results(RESULTS / "comparison.json")
-    save(learning_plot(results), RESULTS / "learning.png")
-    for name in AGENTS:
-        spreads = {row["scenario"]: row["training_seeds"] for row in results["rows"] if row["policy"] == name}
-        counts = {"count": len(spreads["random"]["seeds"]), "episodes": results["episodes"]}
-        write_json(SHIPPED_FOLDER / name / SEEDS_FILE, header("seeds", 1) | counts | {"scenarios": spreads})
+    pictures = f"--heatmap {RESULTS}/heatmap.png --report {RESULTS}/report.html"
+    score("comparison", " ".join(POLICIES), f"--scenario {' '.join(RIGS)} --details {pictures}")
+
+
+def headline() -> None:
+    outputs = ["--plot", f"{RESULTS}/headline.png", "--out", f"{RESULTS}/headline.json"]
+    command = [sys.executable, "scripts/headline.py", "--episodes", "1000", *outputs]
+    write_bytes(RESULTS / "headline.txt", subprocess.check_output(command))
 
 
 def grid() -> None:
@@ -119,13 +183,29 @@ def paper() -> None:
 
 
 def animation() -> None:
-    run(f"render nn-filter mekf ppo-learned --out {RESULTS}/episode.gif --overwrite")
+    policies = "nn-filter pd=scripts/five_line_pd.py:PD ppo-raw ppo-raw-residual ppo-learned mekf"
+    run(f"render {policies} truth=truth+computed-torque --out {RESULTS}/episode.gif --overwrite")
 
 
 if __name__ == "__main__":
     steps = {
         step.__name__: step
-        for step in (estimator, agents, raw, wrong_model, comparison, grid, paper, animation)
+        for step in (
+            estimator,
+            agents,
+            raw_agents,
+            ladder,
+            raw,
+            linear_maps,
+            controls,
+            tuned_rivals,
+            wrong_model,
+            comparison,
+            headline,
+            grid,
+            paper,
+            animation,
+        )
     }
     if not set(chosen := sys.argv[1:] or steps) <= set(steps):
         sys.exit(f"usage: rebuild.py [{' | '.join(steps)}] ...")

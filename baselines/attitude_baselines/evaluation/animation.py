@@ -1,17 +1,19 @@
-"""A GIF of several policies side by side on one episode."""
+"""A GIF of several policies side by side on one episode, four to a row."""
 
 import io
 from collections.abc import Callable, Mapping
 
+import numpy as np
 from PIL import Image
 
 from attitude_baselines.evaluation.truth import Privileged, bound
-from attitude_baselines.policy import Policy
+from attitude_baselines.policy import Policy, predicted
 from attitude_gym import AttitudeEnv, Scenario
 from attitude_gym.rendering import Viewer
 
 MAX_FRAMES = 250
 _FRAME_TIME = 0.04  # s
+_ACROSS = 4
 
 
 def animate(
@@ -34,22 +36,23 @@ def animate(
             if step % stride == 0:
                 frames.append(viewer.draw())
             if not ended:
-                action, state = policy.predict(observation, state=state, deterministic=True)
-                observation, _, terminated, truncated, _ = env.step(action)
+                actions, state = predicted(policy, observation[None], state, np.array([step == 0]))
+                observation, _, terminated, truncated, _ = env.step(actions[0])
                 ended = terminated or truncated
             progress(1 / (steps + 1) / len(policies))
         columns.append(frames)
 
     width, height = columns[0][0].size
-    sheets = [Image.new("RGB", (width * len(columns), height)) for _ in columns[0]]
+    size = width * min(len(columns), _ACROSS), height * -(-len(columns) // _ACROSS)
+    sheets = [Image.new("RGB", size, columns[0][0].getpixel((0, 0))) for _ in columns[0]]
     for index, frames in enumerate(columns):
         for sheet, frame in zip(sheets, frames, strict=True):
-            sheet.paste(frame, (index * width, 0))
+            sheet.paste(frame, (index % _ACROSS * width, index // _ACROSS * height))
     # One small palette, taken from frames across the film, keeps the file small and free of flicker.
     samples = sheets[:: max(len(sheets) // 12, 1)]
-    strip = Image.new("RGB", (sheets[0].width, height * len(samples)))
+    strip = Image.new("RGB", (size[0], size[1] * len(samples)))
     for index, sheet in enumerate(samples):
-        strip.paste(sheet, (0, index * height))
+        strip.paste(sheet, (0, index * size[1]))
     palette = strip.quantize(64, Image.Quantize.MAXCOVERAGE)
     first, *rest = (sheet.quantize(palette=palette, dither=Image.Dither.NONE) for sheet in sheets)
     buffer = io.BytesIO()

@@ -1,0 +1,66 @@
+"""The README's table: RL on raw readings beside the paper's controller, and what lies beyond both."""
+
+from pathlib import Path
+
+import tyro
+
+from attitude_baselines import compare
+from attitude_baselines.cli.console import ProgressBar, say
+from attitude_baselines.evaluation.grid import footnotes, marks
+from attitude_baselines.evaluation.plots import error_plot
+from attitude_baselines.evaluation.terminal import Table, print_table, with_interval
+from attitude_baselines.files import write_json
+from attitude_baselines.plotting import save
+
+SCENARIOS = "random", "paper"
+ROWS = {
+    "nn-filter": ("nn-filter", "the paper's controller, with its own gains"),
+    "pd": (f"{Path(__file__).with_name('five_line_pd.py')}:PD", "the present readings, in five lines"),
+    "ppo-raw": ("ppo-raw", "running averages of the readings"),
+    "ppo-raw-residual": ("ppo-raw-residual", "the same, and nn-filter's torque"),
+    "ppo-learned": ("ppo-learned", "a learned estimator and the data sheet"),
+    "mekf": ("mekf", "a Kalman filter and a vehicle model"),
+    "truth": ("truth+computed-torque", "the true state"),
+}
+"""Each label's policy, and what that is given."""
+
+
+def main(episodes: int = 100, plot: Path = Path("compare.png"), out: Path | None = None) -> None:
+    """Print the table, and draw the error against time.
+
+    Args:
+        episodes: How many of each scenario.
+        plot: The picture to write, in place of any that is there.
+        out: Also write the results to this JSON file.
+    """
+    with ProgressBar("flying") as bar:
+        policies = {label: policy for label, (policy, _) in ROWS.items()}
+        results = compare(policies, SCENARIOS, episodes, progress=bar.advance)
+    rows = {(row["policy"], row["scenario"]): row for row in results["rows"]}
+
+    def error(label: str, scenario: str) -> str:
+        return with_interval(rows[label, scenario]["metrics"]["mean_error_deg"]) + marks(
+            rows[label, scenario]
+        )
+
+    cells = [
+        [
+            label,
+            given,
+            *(error(label, scenario) for scenario in SCENARIOS),
+            f"{rows[label, 'random']['metrics']['jitter']['value']:.2f}",
+        ]
+        for label, (_, given) in ROWS.items()
+    ]
+    notes = footnotes([rows[label, "random"] for label in ROWS])
+    notes.append("Jitter is the RMS change of the action in one step, on random. Full torque is 1.")
+    title = f"Mean angle to the target in degrees, on {episodes} episodes, with 95% intervals"
+    print_table(Table(title, ["policy", "is given", *SCENARIOS, "jitter"], cells, notes, words=2, apart=1))
+    save(error_plot(results), plot)
+    say(f"wrote {plot}")
+    if out:
+        write_json(out, results)
+
+
+if __name__ == "__main__":
+    tyro.cli(main)
