@@ -157,7 +157,7 @@ class NoPair:
 )
 def test_a_slightly_wrong_signature_gets_a_line_on_what_to_write(refused, name, advice):
     Path("mine.py").write_text(MISTAKES), write_short()
-    for command in (["evaluate", "--episodes", 2], ["fly"]):
+    for command in (["evaluate", "--episodes", 2], ["fly"], ["render"]):
         assert advice in refused(command[0], f"mine.py:{name}", "--scenario", "short.toml", *command[1:])
 
 
