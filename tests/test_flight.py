@@ -207,13 +207,13 @@ IN_G_AND_DOWN = {"direction": [0, 0, -1], "noise": 0.03, "bias": {"min": -0.01, 
         ("quadrotor-6axis", {}, 1.0),
         ("quadrotor", {"vectors": [OUTAGES, {}], "flight": {"wind": [4, -3, 0]}}, 1.6),
         ("quadrotor", {"vectors": [IN_G_AND_DOWN, {}]}, 1.2),
-        ("quadrotor", {"start": {"attitude": [0, 1, 0, 0]}, "duration": 20, "steady_from": 15}, 4),
+        ("quadrotor", {"start": {"attitude": "uniform"}, "duration": 16, "steady_from": 12}, 3),
     ],
-    ids=["nine axes", "six axes", "outages and wind", "in g, z down", "upside down"],
+    ids=["nine axes", "six axes", "outages and wind", "in g, z down", "any start"],
 )
 def test_mekf_knows_its_attitude_in_flight(name, changes, limit):
     scenario = load_scenario(name, **{"duration": 10} | changes)
-    metrics = rollout(load_policy("mekf", scenario), scenario, range(8)).metrics
+    metrics = rollout(load_policy("mekf", scenario), scenario, range(16, 32)).metrics
     assert np.degrees(metrics["estimation_rms"].mean()) < limit and not metrics["failed"].any()
 
 

@@ -72,3 +72,14 @@ def test_every_pair_scores_about_what_the_grid_says():
         figure, stated = row["metrics"]["mean_error_deg"], metric(grid, row["policy"], "random")
         assert abs(figure["value"] - stated) < figure["high"] - figure["low"] and stated < 3.5
     assert metric(grid, "bias-fit+computed-torque", "random") <= 1.35
+
+
+@pytest.mark.parametrize("name", ["quadrotor", "quadrotor-6axis"])
+def test_the_flight_results_are_what_their_gains_score(name):
+    home = ROOT / "baselines/results/flight"
+    published = read_results(home / f"{name}.json")
+    assert Scenario.model_validate(published["scenarios"][name]) == load_scenario(name)
+    pair = "mekf+computed-torque"
+    (row,) = compare([home / name / f"{pair}.json"], name, 24)["rows"]
+    figure = row["metrics"]["mean_error_deg"]
+    assert abs(figure["value"] - metric(published, pair, name)) < figure["high"] - figure["low"]
