@@ -22,20 +22,16 @@ Kind = Literal["stock", "memory", "critic", "network", "frames", "recurrent"]
 
 
 def rung(kind: Kind, seed: int, steps: int) -> Any:
-    """Each adds one piece to the last. All have the same episodes and reward."""
+    """Each adds one piece to the last. All have the same episodes, reward and settings of PPO."""
     env = make_raw_env(memory=kind != "stock", truth=kind in ("critic", "network"))
     settings: dict[str, Any] = RAW_PPO | {"batch_size": 1024, "gamma": 0.97, "gae_lambda": 0.8, "seed": seed}
-    if kind == "network":
-        return PPO(RawPolicy, env, lambda left: 8e-3 * max(left, 0), **settings).learn(steps)
-    # A plain network has ten times the weights, and takes a lower rate and no entropy bonus.
-    network = {"log_std_init": -1.0, "ortho_init": False, "activation_fn": torch.nn.SiLU}
-    return PPO(
-        RawPolicy if kind == "critic" else "MlpPolicy",
-        VecNormalize(env, norm_reward=False) if kind == "stock" else env,  # the memory has its own units
-        lambda left: 3e-3 * max(left, 0),
-        policy_kwargs={"geometry": None} if kind == "critic" else network,
-        **settings | {"ent_coef": 0.0},
-    ).learn(steps)
+    if kind == "stock":  # the memory has units of its own
+        env = VecNormalize(env, norm_reward=False)
+    # With no geometry and no truth, RawPolicy is SB3's MlpPolicy with a cap on its noise.
+    rate, network = (8e-3, {}) if kind == "network" else (3e-3, {"geometry": None})
+    return PPO(RawPolicy, env, lambda left: rate * max(left, 0), policy_kwargs=network, **settings).learn(
+        steps
+    )
 
 
 def timed(kind: Kind, seed: int, minutes: float) -> Any:

@@ -16,6 +16,7 @@ from attitude_baselines.agents.geometric import Backend, GeometricShape, actor
 from attitude_baselines.agents.memory import Channels
 from attitude_baselines.agents.wiring_record import read_record
 
+_GENTLE_START = 0.1  # on the last layer, or the first policy spins the body up and learns little from it
 _DEFAULT = GeometricShape()
 _OPTIONS: dict[str, Any] = {
     "log_std_init": -1.0,
@@ -59,7 +60,7 @@ class GeometricActor(nn.Module):
         self.channels, self.weights = channels, nn.ParameterDict()
         for name, size in shape.matrices(channels, actions).items():
             self.weights[name] = torch.empty(size).uniform_(-1, 1) / math.sqrt(size[1])
-        self.weights["torque"].data *= 0.1  # or the first policy spins the body up, and learns little from it
+        self.weights["torque"].data *= _GENTLE_START
 
     def forward(self, seen: Tensor) -> Tensor:
         vectors = seen.unflatten(1, (-1, 3)).permute(2, 0, 1)
@@ -150,3 +151,6 @@ class RawPolicy(ActorCriticPolicy):
         super()._build(lr_schedule)
         if self.geometry:
             self.action_net = nn.Identity()  # the actor's own last layer has no bias
+        else:
+            for parameter in self.action_net.parameters():
+                parameter.data *= _GENTLE_START
