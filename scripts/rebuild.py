@@ -1,4 +1,4 @@
-"""Rebuild the learned parts and everything in baselines/results: about two and a half hours on one core.
+"""Rebuild the learned parts and everything in baselines/results: about three hours on one core.
 
 Stop it at any time. A second call goes on where the first ended, from what is in runs/; delete runs/ to
 start over. Name steps to run only those. `ppo`, `ppo-residual` and `sac` are kept as they are.
@@ -43,6 +43,18 @@ WRONG_MODELS = {
     "dropouts": "",
     "gusts": "--told random",
     "laggy": "--told random",
+}
+# How often each is searched. A filter that assumes gravity starts far from its best gains.
+FLIGHT_SEARCHES = {
+    "nn-filter+nn-law": 2,
+    "nn-filter+computed-torque": 2,
+    "mahony+computed-torque": 2,
+    "bias-fit+computed-torque": 2,
+    "mekf+computed-torque": 1,
+}
+FLIGHT_AGENTS = {
+    "raw": "--observation raw --steps 2500000",
+    "ppo-on-mekf": "--estimator mekf --steps 400000",
 }
 
 
@@ -163,6 +175,29 @@ def wrong_model() -> None:
         score(f"wrong-model/{name}", policies, f"{where} --details")
 
 
+def flight() -> None:
+    """All are fitted on the scenario that they fly, but for `mekf` and `ppo-mekf`, which are as shipped."""
+    for name in ("quadrotor", "quadrotor-6axis"):
+        where, home, path = f"--scenario {name}", f"runs/flight/{name}", RESULTS / "flight" / name
+        fitted = {pair: pair for pair in FLIGHT_SEARCHES}
+        if name == "quadrotor":  # the learned estimator needs two vectors
+            run(f"train-estimator {where} --start learned --updates 1200 --episodes 512 --out {home}/learned")
+            fitted["learned+computed-torque"] = f"{home}/learned+computed-torque"
+        for label in fitted:
+            for k in range(FLIGHT_SEARCHES.get(label, 1)):
+                run(f"tune {fitted[label]} {where} --seconds 3600 --overwrite --out {home}/{label}-{k}.json")
+                fitted[label] = f"{home}/{label}-{k}.json"
+            if label in FLIGHT_SEARCHES:
+                write_bytes(path / f"{label}.json", Path(fitted[label]).read_bytes())
+        for label, flags in FLIGHT_AGENTS.items():
+            run(f"train {where} {flags} --validations 4 --out {home}/{label}")
+        run(f"tune-linear {home}/raw --out {home}/raw-linear")
+        fitted |= {label: f"{home}/{label}" for label in (*FLIGHT_AGENTS, "raw-linear")}
+        policies = " ".join(["mekf ppo-mekf truth+computed-torque", *map("=".join, fitted.items())])
+        outputs = f"--episodes 500 --overwrite --details --out {path}.json"
+        run(f"compare {policies} {where} {outputs}", path.with_suffix(".txt"))
+
+
 def comparison() -> None:
     pictures = f"--heatmap {RESULTS}/heatmap.png --report {RESULTS}/report.html"
     score("comparison", " ".join(POLICIES), f"--scenario {' '.join(RIGS)} --details {pictures}")
@@ -200,6 +235,7 @@ if __name__ == "__main__":
             controls,
             tuned_rivals,
             wrong_model,
+            flight,
             comparison,
             headline,
             grid,
