@@ -64,14 +64,14 @@ def with_gradients(horizon: int = 32) -> Case:
     """`open_loop`, and then back from each step's observation and reward to the actions."""
     import torch
 
-    from attitude_baselines.envs.making import make_torch_env
+    from attitude_baselines import make_torch_env
 
     envs = make_torch_env(ENVS)
     envs.reset(seed=0)
 
     def there_and_back() -> None:
         steps = [envs.step(torch.zeros(ENVS, 3, requires_grad=True)) for _ in range(horizon)]
-        sum(observation.sum() + reward.sum() for observation, reward, *_ in steps).backward()
+        torch.autograd.backward([observation.sum() + reward.sum() for observation, reward, *_ in steps])
         envs.detach()
 
     return there_and_back, horizon * ENVS

@@ -9,7 +9,7 @@ import pytest
 import torch
 from helpers import assert_same, calm
 
-from attitude_baselines.envs.making import make_torch_env
+from attitude_baselines import make_torch_env
 from attitude_gym import AttitudeVectorEnv, load_scenario
 from attitude_gym.scenario_file import SCENARIOS
 

@@ -86,7 +86,7 @@ class _Backward(Pass):
             return self._tapes[place.store].place  # type: ignore[no-any-return]
         for span, (store, first) in self._rows[place.store]:
             if place.at in span:
-                return Place(store, first + span.index(place.at))  # type: ignore[arg-type]
+                return Place(store, first + span.index(place.at))
         return self._fields.get(place)
 
     def scratch(self, node: Node) -> None:

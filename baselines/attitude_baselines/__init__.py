@@ -7,7 +7,7 @@ from attitude_baselines.agents.wiring import Wiring
 from attitude_baselines.datasheet import DataSheet, OtherVehicleWarning
 from attitude_baselines.deployment.autopilot import Autopilot
 from attitude_baselines.deployment.guards import Status
-from attitude_baselines.envs.making import make_sb3_env
+from attitude_baselines.envs.making import make_sb3_env, make_torch_env
 from attitude_baselines.envs.memory import with_memory
 from attitude_baselines.envs.truth import with_truth
 from attitude_baselines.envs.wrappers import with_features
@@ -58,6 +58,7 @@ __all__ = [
     "load_policy",
     "make_raw_env",
     "make_sb3_env",
+    "make_torch_env",
     "with_features",
     "with_memory",
     "with_truth",

@@ -9,6 +9,7 @@ import numpy as np
 from attitude_baselines.agents.features import DEFAULT_ESTIMATOR, Features
 from attitude_baselines.agents.frames import FrameStack
 from attitude_baselines.agents.geometric import GeometricNetwork
+from attitude_baselines.agents.learned_memory import LearnedMemory
 from attitude_baselines.agents.memory import Averages
 from attitude_baselines.agents.residual import Residual
 from attitude_baselines.agents.scaled import Scaled
@@ -99,10 +100,10 @@ def _network(stored: StoredAgent, stages: Sequence[Stage], scenario: Scenario) -
     """And whether its weights fit these stages."""
     seen, acted = spaces_after(stages, scenario)
     if shape := stored.spec.geometry:
-        if not isinstance(last := stages[-1], Averages):
+        if not isinstance(last := stages[-1], Averages | LearnedMemory):
             raise TypeError("a geometric network needs a memory")
         geometric = GeometricNetwork(shape, last.channels, acted.shape[0], stored.weights)
-        return geometric, geometric.fits
+        return geometric, geometric.fits and getattr(last, "fits", True)
     network = Network(stored)
     return network, (len(network.layers[0][0]), len(network.layers[-1][1])) == (*seen.shape, *acted.shape)
 
@@ -139,6 +140,8 @@ def stages_of(stored: StoredAgent, scenario: Scenario) -> list[Stage]:
         stages.append(Features(sheet, *spaces_after(stages, scenario), estimator))
     elif spec.observation == "scaled":
         stages.append(Scaled(sheet, spaces_after(stages, scenario)[0], estimator))
+    elif spec.memory == "learned":
+        stages.append(LearnedMemory(sheet, *spaces_after(stages, scenario), under("memory", stored.weights)))
     elif spec.memory:
         stages.append(Averages(sheet, *spaces_after(stages, scenario), spec.memory))
     if spec.frames > 1:

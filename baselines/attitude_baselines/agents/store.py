@@ -41,8 +41,8 @@ class AgentSpec(Section):
     observation: Literal["features", "raw", "scaled"]
     estimator: EstimatorSpec | None = None
     """None is the features' default."""
-    memory: MemorySpec | None = None
-    """Of a raw agent that sees running averages."""
+    memory: MemorySpec | Literal["learned"] | None = None
+    """Of a raw agent: running averages of these lengths, or the memory that has weights."""
     geometry: GeometricShape | None = None
     """Of the network on that memory. None is a multilayer perceptron, as `activation` and `output` say."""
     frames: int = Field(ge=1, le=MAX_FRAMES)
@@ -51,6 +51,8 @@ class AgentSpec(Section):
     output: Literal["clip", "tanh"]
     linear: bool = False
     """Whether it is no trained network but the linear map that `tune-linear` found."""
+    by_gradients: bool = False
+    """Whether it was trained by gradients through the plant."""
     any_vehicle: bool = False
     """Whether it was trained on a family of vehicles around `trained_on`."""
     trained_on: Scenario
@@ -67,7 +69,7 @@ class StoredAgent:
     weights: Weights
     """`0.weight`, `0.bias`, `1.weight`, …, or a geometric network's by their names.
 
-    Those of a learned part start with `base.` or `estimator.`.
+    Those of a learned part start with `base.`, `estimator.` or `memory.`.
     """
 
 

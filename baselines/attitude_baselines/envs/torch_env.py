@@ -37,6 +37,9 @@ class Derived(torch.autograd.Function):
         return None, None, *(torch.from_numpy(pull) if is_needed else None for pull, is_needed in pairs)
 
 
+tie: Callable[..., tuple[Tensor, ...]] = Derived.apply
+
+
 def history(*shape: int) -> Tensor:
     """Stands for a state in torch's graph. Its values are never read, and its gradient is the state's."""
     return torch.empty_strided(shape, [0] * len(shape), dtype=torch.float64)
@@ -129,7 +132,7 @@ class TorchEnv(AttitudeVectorEnv):
             return on_actions, on_state, on_queue[:, :waiting]
 
         results = *(history(*one) for one in shapes), *report, *(infos[key] for key in MOVING_INFOS)
-        state, queue, observed, earned, *moving = Derived.apply(results, back, actions, *self._history)
+        state, queue, observed, earned, *moving = tie(results, back, actions, *self._history)
         self._history = state, queue
         return observed, earned, infos | dict(zip(MOVING_INFOS, moving, strict=True))
 

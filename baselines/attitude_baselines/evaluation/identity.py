@@ -41,6 +41,7 @@ def parts_of(policy: Any) -> dict[str, str | None]:
         return {"estimator": design.estimator.name, "law": design.law}
     spec, record = read_agent(locate(policy)).spec, read_run(locate(policy))
     algorithm = record["settings"].get("algo") if record else "ppo" if spec.output == "clip" else "sac"
-    algorithm = "linear" if spec.linear else algorithm
+    algorithm = "linear" if spec.linear else "gradients" if spec.by_gradients else algorithm
     estimator = "none" if spec.observation == "raw" else spec.estimator.name if spec.estimator else "bias-fit"
+    estimator = "its memory" if spec.memory == "learned" else estimator  # which does an estimator's work
     return {"estimator": estimator, "law": f"{algorithm} residual" if spec.residual else algorithm}

@@ -10,6 +10,7 @@ import numpy as np
 from attitude_baselines.agents.agent import Agent
 from attitude_baselines.agents.features import FEATURES
 from attitude_baselines.agents.geometric import GAIN, GeometricShape
+from attitude_baselines.agents.learned_memory import learned_channels
 from attitude_baselines.agents.memory import ACTION_UNIT, Channels
 from attitude_baselines.agents.store import AgentSpec, StoredAgent
 from attitude_baselines.learning.search import Budget, Family, Progress, Tuned, best_of
@@ -40,11 +41,22 @@ _AXES = [_Gain(1, 0.2)] * 3
 
 def _channels(spec: AgentSpec) -> Channels:
     assert spec.memory
+    if spec.memory == "learned":
+        return learned_channels(len(spec.trained_on.vectors))
     return Channels.of(spec.memory, len(spec.trained_on.vectors), spec.residual is not None)
 
 
 def _gains(spec: AgentSpec) -> list[_Gain]:
     """On a residual env, it starts by cancelling the base."""
+    if spec.memory == "learned":
+        return [
+            _Gain(0, 0.2),
+            _Gain(6, 1.5),
+            _Gain(-4, 1),
+            _Gain(0, 1),
+            _Gain(-1 / ACTION_UNIT, 0.1),
+            _Gain(0, 0.3),
+        ]
     if spec.memory:
         targets, gaps, others = _channels(spec)
         averages = others // (3 + bool(spec.residual)) - 1
@@ -82,9 +94,13 @@ def _crossed(gains: Array, axes: Array, actions: int, shape: GeometricShape, cha
 def linear_maps(agent: StoredAgent) -> Family[StoredAgent]:
     spec, residual = agent.spec, agent.spec.residual
     starts, steps = np.transpose([*_gains(spec), *_AXES])
-    shape = spec.memory and GeometricShape(crossings=len(spec.trained_on.vectors), mixes=1, hidden=1)
+    shape = GeometricShape(crossings=_channels(spec).targets, mixes=1, hidden=1) if spec.memory else None
     linear = spec.model_copy(update={"linear": True, "output": "clip", "geometry": shape})
-    kept = {key: value for key, value in agent.weights.items() if key.startswith(("base.", "estimator."))}
+    kept = {
+        key: value
+        for key, value in agent.weights.items()
+        if key.startswith(("base.", "estimator.", "memory."))
+    }
     actions, scale = (3 + residual.gate, residual.scale) if residual else (3, 1.0)
 
     def at(point: Array) -> StoredAgent:
