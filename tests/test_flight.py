@@ -14,6 +14,7 @@ from scipy.spatial.transform import Rotation
 from attitude_baselines import DataSheet, compare, load_policy
 from attitude_baselines.evaluation.rollout import fly, rollout
 from attitude_baselines.evaluation.truth import bound, load_entrant
+from attitude_baselines.loading import SHIPPED_FOLDER
 from attitude_gym import SCENARIOS, AttitudeVectorEnv, PrivilegedLayout, ScenarioError, load_scenario
 
 VELOCITY, LEVEL = PrivilegedLayout().velocity, [1, 0, 0, 0]
@@ -190,6 +191,8 @@ def test_what_needs_two_vectors_names_mekf(refused):
             one for one in refused(*command, "--scenario", "quadrotor-6axis").splitlines() if "error" in one
         ]
         assert "mekf works with one" in line and not Path("runs").exists()
+    with pytest.raises(ValueError, match="cannot run; mekf works with one"):
+        load_policy(SHIPPED_FOLDER / "ppo-raw", "quadrotor-6axis")
     sensors = dict.fromkeys(SCENARIOS, ({}, {})) | {"quadrotor-6axis": [{}]}
     short = [load_scenario("random", name=name, duration=0.01, vectors=own) for name, own in sensors.items()]
     with pytest.warns(UserWarning, match="quadrotor-6axis is left out"):

@@ -63,9 +63,10 @@ class Agent(Stateful):
             raise ValueError(f"{name}: damaged, it does not describe an agent ({error})") from None
         if not fits:
             other = differences(DataSheet.of(known_vehicle), sheet)
+            instead = "; mekf works with one vector sensor" * (len(sheet.vectors) == 1)
             raise ValueError(
                 f"{name} was trained on {known_vehicle.name}, which differs from {scenario.name} "
-                f"in {other}; it cannot run"
+                f"in {other}; it cannot run{instead}"
                 if other
                 else f"{name}: damaged, the weights do not fit"
             )
