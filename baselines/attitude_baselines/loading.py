@@ -24,7 +24,16 @@ from attitude_gym.text import nearest
 
 PolicyLike: TypeAlias = str | os.PathLike[str] | Policy
 
-SHIPPED = ("ppo", "ppo-residual", "sac", "ppo-learned", "ppo-mekf", "gradient-raw")
+SHIPPED = (
+    "ppo",
+    "ppo-residual",
+    "sac",
+    "ppo-learned",
+    "ppo-mekf",
+    "ppo-raw",
+    "ppo-raw-residual",
+    "gradient-raw",
+)
 SHIPPED_FOLDER = Path(__file__).with_name("agents") / "shipped"
 POLICIES = (*CLASSICAL, *SHIPPED)
 """The policies with names of their own. `load_policy` also knows every `ESTIMATOR+LAW`."""
