@@ -137,6 +137,19 @@ def test_detach_cuts_the_history_and_a_pass_without_it_is_refused():
         envs.step(late)[1].sum().backward()
 
 
+def test_a_loop_goes_on_from_its_last_observation_after_detach():
+    envs, policy = make_torch_env(2), torch.nn.Linear(24, 3)
+    observation, _ = envs.reset(seed=0)
+    for _ in range(3):
+        observation, reward, *_ = envs.step(0.1 * policy(observation))
+        policy.zero_grad()
+        (-reward.mean()).backward()
+        envs.detach()
+        assert policy.bias.grad.abs().min() > 0
+    with pytest.raises(ValueError, match="NextStep or Disabled"):
+        make_torch_env(2, autoreset_mode="SameStep")
+
+
 def test_memory_is_linear_in_the_horizon_and_a_backward_pass_frees_it():
     envs, action, held = make_torch_env(512), torch.zeros(512, 3, requires_grad=True), []
     envs.reset(seed=0)

@@ -58,7 +58,8 @@ class TorchEnv(AttitudeVectorEnv):
     """The vector env's episodes as tensors. What it reports carries gradients to every earlier action."""
 
     _history: tuple[Tensor | None, Tensor | None] = (None, None)  # of the state, and of the delay's queue
-    _moment: Moment | None = None
+    _moment: Moment | None = None  # the copy that the last step made, which the next one begins from
+    _observed: Tensor | None = None
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
@@ -69,8 +70,10 @@ class TorchEnv(AttitudeVectorEnv):
             )
 
     def detach(self) -> None:
-        """Cut the history, and go on with the same episodes."""
+        """Cut the history, and go on with the same episodes. The last observation is detached in place."""
         self._history = None, None
+        if self._observed is not None:
+            self._observed.detach_()
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> Any:
         given = options and {
@@ -80,7 +83,7 @@ class TorchEnv(AttitudeVectorEnv):
         observations, infos = super().reset(seed=seed, options=given)
         going, self._moment = ~infos["_attitude_error"], None
         if not going.any():
-            self.detach()
+            self._history = None, None
         observed, _, infos = self._tied(None, None, going, observations, np.zeros(self.num_envs), infos)
         return observed, infos
 
@@ -110,7 +113,7 @@ class TorchEnv(AttitudeVectorEnv):
         """A report as tensors. Only the slots that are `going` on have a past."""
         infos, report = _tensors(infos), (torch.from_numpy(observations), torch.from_numpy(rewards))
         if not torch.is_grad_enabled() or (actions is None and self._history[0] is None):
-            self.detach()
+            self._history, self._observed = (None, None), None
             return *report, infos
         self._moment = now = self.simulator.moment()
         count, shape, kind = self.num_envs, observations.shape, state_pulls(self.layout.count + 1)
@@ -133,7 +136,7 @@ class TorchEnv(AttitudeVectorEnv):
 
         results = *(history(*one) for one in shapes), *report, *(infos[key] for key in MOVING_INFOS)
         state, queue, observed, earned, *moving = tie(results, back, actions, *self._history)
-        self._history = state, queue
+        self._history, self._observed = (state, queue), observed
         return observed, earned, infos | dict(zip(MOVING_INFOS, moving, strict=True))
 
     def set_state(self, state: EnvState) -> Any:
@@ -143,4 +146,4 @@ class TorchEnv(AttitudeVectorEnv):
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy goes on from the same state, with no history."""
-        return vars(self) | {"_history": (None, None), "_moment": None}
+        return vars(self) | {"_history": (None, None), "_moment": None, "_observed": None}
