@@ -9,8 +9,7 @@ import mujoco
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from attitude_baselines import DataSheet, load_policy
-from attitude_gym import load_scenario
+from attitude_baselines import Autopilot
 from attitude_gym.jit import Array
 
 MASS, GRAVITY, DRAG = 0.03, np.array([0, 0, 9.81]), np.array([0.24, 0.24, 0.18])  # kg, m/s², 1/s
@@ -38,14 +37,14 @@ def fly(
     path: str, scenario: str = "quadrotor", drag: Array = DRAG, seconds: float = 30, seed: int = 0
 ) -> Array:
     """Rows of the estimate's error (°; its tilt, with no magnetometer) and the distance from the path (m)."""
-    sheet, policy = DataSheet.of(scenario), load_policy("mekf", scenario)
-    sensors, dt, random = load_scenario(scenario).sensors, sheet.dt, np.random.default_rng(seed)
+    pilot = Autopilot("mekf", scenario)
+    sensors, dt, random = pilot.scenario.sensors, pilot.scenario.dt, np.random.default_rng(seed)
     bias = np.hstack([random.uniform(sensor.bias.low, sensor.bias.high) for sensor in sensors])
     noise = np.hstack([sensor.noise.nominal for sensor in sensors])
     model = mujoco.MjModel.from_xml_string(MODEL)
     data = mujoco.MjData(model)
     data.act[0] = MASS * GRAVITY[2]
-    target, rate, action, state, rows = Rotation.identity(), np.zeros(3), np.zeros(3), None, []
+    target, rate, rows = Rotation.identity(), np.zeros(3), []
     for t in np.arange(0, seconds, dt):
         true = Rotation.from_quat(data.qpos[3:], scalar_first=True)
         data.xfrc_applied[1, :3] = -MASS * true.apply(drag * true.apply(data.qvel[:3], inverse=True))
@@ -60,14 +59,13 @@ def fly(
         lean = np.cross([0, 0, 1], push / np.linalg.norm(push))
         acceleration = 400 * (target.inv() * Rotation.from_rotvec(lean)).as_rotvec() - 40 * rate
 
-        targets = target.apply(sheet.directions, inverse=True).ravel()
-        action, state = policy.predict(np.hstack([readings, targets, rate, acceleration, action]), state)
-        estimate = Rotation.from_quat(policy.estimate(state)["quaternion"][0], scalar_first=True)  # type: ignore[attr-defined]
+        torque = pilot.step(readings[:3], readings[3:], target.as_quat(scalar_first=True), rate, acceleration)
+        estimate = Rotation.from_quat(pilot.attitude, scalar_first=True)
         miss = estimate * true.inv()
-        error = miss.magnitude() if len(sheet.vectors) > 1 else np.arccos(min(miss.as_matrix()[2, 2], 1))
+        error = miss.magnitude() if len(sensors) > 2 else np.arccos(min(miss.as_matrix()[2, 2], 1))
         rows.append([np.degrees(error), np.linalg.norm(goal - data.qpos[:3])])
 
-        data.ctrl[:] = MASS * push @ estimate.apply([0, 0, 1]), *(action * sheet.torque_limit)
+        data.ctrl[:] = MASS * push @ estimate.apply([0, 0, 1]), *torque
         mujoco.mj_step(model, data)
         rate = rate + dt * acceleration
         target = target * Rotation.from_rotvec(dt * rate)

@@ -19,10 +19,11 @@ CALLER = """
 #include "my-pilot.h"
 int main() {
     my_pilot_state state;
-    const float gyro[3] = {0, 0, 0}, vectors[6] = {0, 0, 9.81f, 0, 0.21f, -0.43f}, target[4] = {0, 1, 0, 0};
+    const float gyro[3] = {0, 0, 0}, vectors[6] = {0, 0, 9.81f, 0, 0.21f, -0.43f}, target[4] = {0.6f, 0.8f, 0, 0};
+    const float rate[3] = {30, 0, 0};
     float torque[3], attitude[4];
     my_pilot_init(&state);
-    const int status = my_pilot_step(&state, gyro, vectors, target, NULL, NULL, MY_PILOT_DT, torque);
+    const int status = my_pilot_step(&state, gyro, vectors, target, rate, NULL, MY_PILOT_DT, torque);
     my_pilot_attitude(&state, attitude);
     std::printf("%d %.4f %.3f", status == MY_PILOT_SATURATED, double(torque[0]), double(attitude[0]));
 }
@@ -39,10 +40,7 @@ def test_it_builds_clean_alone_and_from_cpp_whatever_the_scenario_is_called(cli,
     cli(*command)
     Path("caller.cpp").write_text(CALLER)
     shell(f"cc -std=c99 {STRICT} -c my-pilot.c && c++ {STRICT} -fsyntax-only -xc++ my-pilot.c")
-    assert (
-        shell(f"c++ {STRICT} caller.cpp my-pilot.o -o caller && ./caller").replace("-", "")
-        == "1 0.0085 1.000"
-    )
+    assert shell(f"c++ {STRICT} caller.cpp my-pilot.o -o caller && ./caller") == "1 0.0085 1.000"
     kinds = {line.split()[-1]: line.split()[-2] for line in shell("nm my-pilot.o").splitlines()}
     assert not set("bBdDC") & set(kinds.values()) and "malloc" not in kinds
     Path("my-pilot.c").unlink()

@@ -1,6 +1,9 @@
 """Tracing, the passes, and every target against plain floats."""
 
+import ctypes
 import operator
+import os
+import subprocess
 from functools import partial
 
 import numpy as np
@@ -10,6 +13,7 @@ import pytest
 from attitude_baselines.deployment.onnx_file import onnx_model
 from attitude_baselines.deployment.onnx_nodes import OPERATORS
 from attitude_gym.algebra import Vec, clamp, mostly, select
+from attitude_gym.graph.c_source import EXPRESSIONS, CSource
 from attitude_gym.graph.derive import DERIVATIVES, pull_back
 from attitude_gym.graph.nodes import ELEMENTWISE, Place, Store, everywhere
 from attitude_gym.graph.numbers import channels, tracing
@@ -51,7 +55,20 @@ def in_onnx(equation, rows, outputs):
     return onnxruntime.InferenceSession(model, options).run(None, {"given": np.float32(rows)})[0]
 
 
-TARGETS = {in_lanes: 1e-11, in_onnx: 2e-3}
+def in_c(equation, rows, outputs):
+    graph, given, result = traced(equation, outputs)
+    source = CSource({given: "given", result: "result"})
+    body = source.statements(graph)
+    head = f"#include <math.h>\n{source.tables()}void run(const float *given, float *result)"
+    command = ["cc", "-xc", "-shared", "-fPIC", "-", "-lm", "-o", "run.so"]
+    subprocess.run(command, input=f"{head} {{\n{body}\n}}\n", text=True, check=True)
+    run, results = ctypes.CDLL(os.path.abspath("run.so")).run, np.zeros((len(rows), outputs), np.float32)
+    for row, result in zip(np.float32(rows), results, strict=True):
+        run(row.ctypes, result.ctypes)
+    return results
+
+
+TARGETS = {in_lanes: 1e-11, in_onnx: 2e-3, in_c: 2e-3}
 
 
 def summed(a, b, c, constants, given):
@@ -183,7 +200,7 @@ def test_an_unused_side_and_a_length_of_zero_give_no_nan_and_rounding_hides_noth
 
 
 def test_every_table_has_every_operation():
-    for table in (INSTRUCTIONS | SERIES, DERIVATIVES, OPERATORS):
+    for table in (INSTRUCTIONS | SERIES, DERIVATIVES, OPERATORS, EXPRESSIONS):
         assert set(table) == set(ELEMENTWISE)
 
 

@@ -33,6 +33,16 @@ def test_the_compiled_estimator_agrees_with_the_network_that_was_trained(monkeyp
     np.testing.assert_allclose(in_torch[1:], 2 * np.sin(np.array(compiled)[20::20] / 2), atol=2e-4)
 
 
+def test_it_takes_the_gyros_offset_off_the_rate():
+    bias = np.array([0.04, -0.04, 0.04])
+    scenario = load_scenario("random", duration=15, gyro={"bias": bias.tolist()})
+    moments = flight(load_policy("learned+computed-torque", scenario), scenario, range(4))[1000:]
+    left = np.mean(
+        [moment.state[0]["rate"] - moment.info["angular_velocity"] for moment in moments], axis=(0, 1)
+    )
+    assert np.linalg.norm(left) < 0.5 * np.linalg.norm(bias)
+
+
 def test_the_recurrence_has_the_right_gradient():
     inputs = [
         torch.rand(2, 5, 3, dtype=torch.float64, generator=torch.manual_seed(k), requires_grad=True)

@@ -1,7 +1,9 @@
 import copy
+import gc
 import multiprocessing
 import pickle
 import threading
+import weakref
 
 import gymnasium as gym
 import numpy as np
@@ -61,6 +63,20 @@ def test_threads_and_batch_size_change_nothing(scenario, monkeypatch):
 
     assert_same(last(300, 1), last(300, 3))
     assert_same(last(300, 1)[0][:2], last(2, 4)[0])
+
+
+def test_a_dropped_env_is_freed_and_its_helper_ends(monkeypatch):
+    monkeypatch.setattr("attitude_gym.threads.usable_cores", lambda: 2)
+    env, before = gym.make_vec(IDS[0], COUNT, threads=2), set(threading.enumerate())
+    env.reset(seed=0), env.step(actions(1)[0])
+    (helper,), simulator = set(threading.enumerate()) - before, weakref.ref(env.simulator)
+    del env
+    for _ in range(100):
+        gc.collect()
+        helper.join(0.1)
+        if not helper.is_alive():
+            break
+    assert simulator() is None and not helper.is_alive()
 
 
 def test_no_more_threads_start_than_there_are_cores(monkeypatch):

@@ -82,7 +82,8 @@ class Autopilot:
         over_rows(equation, self._constants.dtype)(self._constants, self._call, self._memory)
 
     def _advance(self) -> None:
-        call, step, starts = self._call, float(self._call["step"][0]), self._call["starts"] > 0
+        call, step = self._call, float(self._call["step"][0])
+        starts = (call["starts"] > 0) | (self._memory["calls"] == 1)
         with step_of(None if step == self.scenario.dt else step):
             seen = call["observation"].astype(np.float32)
             actions, self._state = predicted(self.policy, seen, None if starts[0] else self._state, starts)

@@ -122,7 +122,7 @@ def guard_records(scenario: Scenario) -> tuple[np.dtype[np.void], Array]:
         silence=count + 1, oddness=count + 1, carried=(count, 3), gaps=(count, 3),
     )  # fmt: skip
     first = np.zeros(1, memory)
-    first["attitude"][0, 0] = first["target"][0, 0] = first["afresh"] = 1.0
+    first["attitude"][0, 0] = first["target"][0, 0] = 1.0
     return call, first
 
 

@@ -20,7 +20,7 @@ from attitude_gym.jit import Array
 
 TOLERANCE = 0.03
 """The share by which the error of exported code may pass Python's."""
-_EPISODES, _MOST_STEPS = 8, 10_000
+_EPISODES, _MOST_STEPS = 8, 30_000
 _FLAGS = "-std=c99 -O1 -shared -fPIC pilot.c size.c -o pilot.so -lm"
 _SIZE = '#include "pilot.h"\nint state_size(void) { return (int)sizeof(pilot_state); }\n'
 Pilots = Callable[[Array, dict[str, Any]], Array]
