@@ -19,8 +19,8 @@ CALLER = """
 #include "my-pilot.h"
 int main() {
     my_pilot_state state;
-    const float gyro[3] = {0, 0, 0}, vectors[6] = {0, 0, 9.81f, 0, 0.21f, -0.43f}, target[4] = {0.6f, 0.8f, 0, 0};
-    const float rate[3] = {30, 0, 0};
+    const float gyro[3] = {0, 0, 0}, vectors[6] = {0, 0, 9.81f, 0, 0.21f, -0.43f};
+    const float target[4] = {0.6f, 0.8f, 0, 0}, rate[3] = {30, 0, 0};
     float torque[3], attitude[4];
     my_pilot_init(&state);
     const int status = my_pilot_step(&state, gyro, vectors, target, rate, NULL, MY_PILOT_DT, torque);

@@ -70,7 +70,8 @@ class CSource(Walk):
         if store not in self._names:
             numbers = ", ".join(map(self._text, store.values))
             self._names[store] = self._tables.setdefault(numbers, f"table{len(self._tables)}")
-        return self._names[store] + f"[{self._position(at)}]" * (store.size > 1)
+        name: str = self._names[store]
+        return name + f"[{self._position(at)}]" * (store.size > 1)
 
     def _write(self, line: str) -> None:
         self._lines.append("    " * self._depth + line)

@@ -74,7 +74,7 @@ class Index(Traced):
             return NotImplemented
         return Index(self.offset * factor, {node: own * factor for node, own in self.counts.items()})
 
-    def __sub__(self, other: Any) -> "Index":
+    def __sub__(self, other: "int | Index") -> "Index":
         return self + other * -1
 
     __radd__, __rmul__ = __add__, __mul__

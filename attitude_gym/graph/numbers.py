@@ -103,7 +103,7 @@ class Number(Traced):
     __or__ = __ror__ = _logical("logical_or")
 
     def __ne__(self, other: object) -> Any:
-        return np.logical_not(Number.__eq__(self, other))
+        return applied("logical_not", applied("equal", real(self), real(other)).node)
 
     def __neg__(self) -> "Number":
         return applied("negative", real(self))
@@ -133,7 +133,7 @@ class Number(Traced):
         places = [Place(store, sum(widths[:k])) for k in range(len(values))]
         for place, value, width in zip(places, values, widths, strict=True):
             graph.add("put", value, width=width, detail=place)
-        with graph.inside(graph.add("when", truth(np.logical_not(self)), detail="seldom")):
+        with graph.inside(graph.add("when", applied("logical_not", truth(self)).node, detail="seldom")):
             for place, value, width in zip(places, _leaves(otherwise()), widths, strict=True):
                 graph.add("put", real(value), width=width, detail=place)
         loads = (graph.add("load", width=w, detail=place) for place, w in zip(places, widths, strict=True))
@@ -150,7 +150,7 @@ class Number(Traced):
         """`x[..., k]` or `x[..., start:stop]`."""
         if not isinstance(index, tuple) or len(index) != 2 or index[0] not in (..., slice(None)):
             raise TypeError("a traced number takes only the index [..., channels]")
-        chosen = range(width_of(self.node))[index[1]]
+        chosen: Any = range(width_of(self.node))[index[1]]
         chosen = range(chosen, chosen + 1) if isinstance(chosen, int) else chosen
         if chosen.step != 1 or not chosen:
             raise TypeError("a slice of traced channels must hold one or more neighbours")

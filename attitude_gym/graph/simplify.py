@@ -153,14 +153,15 @@ class _Straight(_Sharing):
     def part(self, node: Node, value: Value) -> Value:
         return self._channels(value, node.detail, node.width)
 
-    def join(self, node: Node, *parts: Any) -> Value:
+    def join(self, node: Node, *parts: Any) -> Any:
         merged = [parts[0]]
         for part in parts[1:]:  # neighbours that were taken apart go together again
             last = merged[-1]
             are_parts = getattr(last, "op", None) == getattr(part, "op", None) == "part"
             if are_parts and last.inputs == part.inputs and last.detail + last.width == part.detail:
-                part = self._channels(merged.pop().inputs[0], last.detail, last.width + part.width)
-            merged.append(part)
+                merged[-1] = self._channels(last.inputs[0], last.detail, last.width + part.width)
+            else:
+                merged.append(part)
         return self.term("join", *merged, width=node.width) if merged[1:] else merged[0]
 
     def product(self, node: Node, vector: Value) -> Value:

@@ -21,6 +21,7 @@ DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
 INDEX = ir.IntType(64)
 _LONG_RUN = 8  # tiles in a row from which a loop moves them, to keep the code short
 _MOST_ON_STACK = 512  # cells
+_MOST_LOOPS_AHEAD = 20  # LLVM follows the pointer through them all, at a cost that soon explodes
 _LINE = 64  # bytes
 _BYTES = ir.IntType(8).as_pointer()
 
@@ -82,10 +83,13 @@ class ReadAhead:
     """Asks the cache for what follows `row`, a little at a time, while the processor is busy with sums."""
 
     def __init__(self, builder: ir.IRBuilder, row: ir.Value, size: int) -> None:
-        self._builder, self._next = builder, cgutils.alloca_once(builder, _BYTES)
+        self._builder, self._next, self._loops = builder, cgutils.alloca_once(builder, _BYTES), 0
         builder.store(builder.gep(builder.bitcast(row, _BYTES), [INDEX(size)]), self._next)
 
     def go_on(self) -> None:
+        self._loops += 1
+        if self._loops > _MOST_LOOPS_AHEAD:
+            return
         first = self._builder.load(self._next)
         _ask_cache(self._builder, first, 2 * _LINE)
         self._builder.store(self._builder.gep(first, [INDEX(2 * _LINE)]), self._next)

@@ -46,7 +46,8 @@ def in_lanes(equation: Equation, moved: int | None = None) -> Any:
 
 def _traced(equation: Equation, kinds: tuple[Any, ...]) -> tuple[Graph, list[Store]]:
     """For arrays of these Numba types, of which the first holds the constants."""
-    stores, arguments = [], []
+    stores: list[Store] = []
+    arguments = []
     for kind in kinds:
         if kind.ndim == 2 and kind.layout != "C":
             raise TypeError("rows of numbers must be contiguous")

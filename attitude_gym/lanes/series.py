@@ -5,7 +5,7 @@ argument of some millions, and `exp` holds its argument within ±700.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -56,4 +56,10 @@ def _arctan(signed: Any) -> Any:
     return select(signed < 0.0, -angle, angle)
 
 
-SERIES = {"cos": partial(_wave, 0), "sin": partial(_wave, 1), "exp": _exp, "tanh": _tanh, "arctan": _arctan}
+SERIES: dict[str, Callable[[Any], Any]] = {
+    "cos": partial(_wave, 0),
+    "sin": partial(_wave, 1),
+    "exp": _exp,
+    "tanh": _tanh,
+    "arctan": _arctan,
+}

@@ -57,8 +57,8 @@ class HostPilots:
             np.zeros((count, n), np.float32) for n in (self._layout.size, 4, 3)
         )
         at, seen = self._layout, self._seen
-        arrays = seen[:, at.gyro], seen[:, at.vectors], self._targets, seen[:, at.desired_rate]
-        arrays = self.states, *arrays, seen[:, at.desired_acceleration], self.torques
+        given = seen[:, at.gyro], seen[:, at.vectors], self._targets, seen[:, at.desired_rate]
+        arrays = self.states, *given, seen[:, at.desired_acceleration], self.torques
         self._pointers = [[array[k].ctypes.data for array in arrays] for k in range(count)]
         for state, *_ in self._pointers:
             self.library.pilot_init(ctypes.c_void_p(state))

@@ -53,7 +53,8 @@ class OneStep(Backend):
         *parts, total = map(channels, stored)
         sums = to_body(self.turn, Vec(*parts)) if turns else Vec(*parts)
         sums, total = keep * sums + weight * values, keep * total + weight
-        stored[0], stored[1], stored[2], stored[3] = *sums, total
+        for k, part in enumerate((*sums, total)):
+            stored[k] = part
         return 1.0 / total * sums  # type: ignore[no-any-return]
 
 
