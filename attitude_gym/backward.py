@@ -73,7 +73,7 @@ def _move_back(
     *others: Record,
 ) -> None:
     """What the step was given is read from the records after it: `moved`, and the first of the `others`."""
-    vars(config).update(passive=float(passive))  # so that only one kind of substep is compiled
+    config.__dict__["passive"] = float(passive)  # so that only one kind of substep is compiled
     action = moved.last_action
 
     def step() -> None:
