@@ -7,7 +7,7 @@ TORCH ?= torch==2.13.0
 .PHONY: compare train test lint wheel-check oldest-check benchmark results real-logs
 
 compare: $(VENV)/.base
-	$(BIN)/attitude-gym grid --plot grid.png --overwrite
+	$(BIN)/python scripts/headline.py
 
 train: $(VENV)/.dev
 	$(BIN)/attitude-gym train

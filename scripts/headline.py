@@ -14,12 +14,12 @@ from attitude_baselines.plotting import save
 
 SCENARIOS = "random", "paper"
 ROWS = {
-    "nn-filter": ("nn-filter", "the paper's controller, with its own gains"),
-    "pd": (f"{Path(__file__).with_name('five_line_pd.py')}:PD", "the present readings, in five lines"),
-    "ppo-raw": ("ppo-raw", "running averages of the readings"),
-    "ppo-raw-residual": ("ppo-raw-residual", "the same, and nn-filter's torque"),
-    "ppo-learned": ("ppo-learned", "a learned estimator and the data sheet"),
-    "mekf": ("mekf", "a Kalman filter and a vehicle model"),
+    "nn-filter": ("nn-filter", "the paper's filter and law"),
+    "pd": (f"{Path(__file__).with_name('five_line_pd.py')}:PD", "the present readings"),
+    "ppo-raw": ("ppo-raw", "their running averages"),
+    "ppo-raw-residual": ("ppo-raw-residual", "those, and nn-filter"),
+    "ppo-learned": ("ppo-learned", "a learned estimator"),
+    "mekf": ("mekf", "a Kalman filter, a model"),
     "truth": ("truth+computed-torque", "the true state"),
 }
 """Each label's policy, and what that is given."""
@@ -56,7 +56,10 @@ def main(episodes: int = 100, plot: Path = Path("compare.png"), out: Path | None
     notes.append("Jitter is the RMS change of the action in one step, on random. Full torque is 1.")
     title = f"Mean angle to the target in degrees, on {episodes} episodes, with 95% intervals"
     print_table(Table(title, ["policy", "is given", *SCENARIOS, "jitter"], cells, notes, words=2, apart=1))
-    save(error_plot(results), plot)
+    figure = error_plot(results)
+    for panel in figure.axes:
+        panel.set_ylim(0.2, 200)  # the true state's error goes on down to nothing, and would flatten the rest
+    save(figure, plot)
     say(f"wrote {plot}")
     if out:
         write_json(out, results)

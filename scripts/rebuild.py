@@ -127,12 +127,13 @@ def raw() -> None:
     raw_baselines("raw", "frames", "recurrent")
 
 
-def untrained_estimator() -> str:
-    """`learned` with every weight zero, under computed torque. Its spreads are the data sheet's."""
+def untrained() -> None:
+    """`learned` with every weight zero. It then finds no disturbance, so its best law is the PID."""
     shipped = read_estimator(SHIPPED_ESTIMATOR)
     zeros = {key: value if "spread" in key else 0 * value for key, value in shipped.weights.items()}
     write_estimator(RUNS / "untrained", replace(shipped, weights=zeros))
-    return "runs/untrained+computed-torque"
+    for name, told in ({"random": ""} | WRONG_MODELS).items():
+        score(f"untrained/{name}", "untrained=runs/untrained+pid", f"--scenario {name} {told}")
 
 
 def linear_maps() -> None:
@@ -144,15 +145,7 @@ def linear_maps() -> None:
 
 def controls() -> None:
     pairs = " ".join(f"{name} {name}-linear={RESULTS}/linear/{name}" for name in LINEAR)
-    estimators = f"learned=learned+computed-torque untrained={untrained_estimator()}"
-    score(
-        "controls", f"{pairs} sac ppo-residual ppo-raw-residual {estimators}", "--scenario random --details"
-    )
-    score(
-        "wrong-model/untrained",
-        f"untrained={untrained_estimator()}",
-        f"--scenario {' '.join(WRONG_MODELS)} --told random",
-    )
+    score("controls", f"{pairs} sac ppo-residual ppo-raw-residual", "--scenario random --details")
 
 
 def tuned_rivals() -> None:
@@ -233,6 +226,7 @@ if __name__ == "__main__":
             raw,
             linear_maps,
             controls,
+            untrained,
             tuned_rivals,
             wrong_model,
             flight,

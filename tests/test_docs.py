@@ -26,7 +26,7 @@ def test_snippets_run(page, capsys):
     capsys.readouterr()
     names = {}
     for block in blocks(page, "python"):
-        exec(block.replace("3_000_000", "20_000"), names)  # training is shortened
+        exec(re.sub(r"\b\d_000_000\b", "8_000", block), names)  # training is shortened
     assert capsys.readouterr().out
     if "results" in names:
         assert all(row["failures"]["count"] == 0 for row in names["results"]["rows"])

@@ -23,7 +23,14 @@ class Runtime:
 
 
 @pytest.mark.parametrize(
-    ("name", "scenario"), [("ppo", "random"), ("sac", "dropouts"), ("ppo-learned", "random")]
+    ("name", "scenario"),
+    [
+        ("ppo", "random"),
+        ("sac", "dropouts"),
+        ("ppo-learned", "random"),
+        ("ppo-raw", "dropouts"),
+        ("ppo-raw-residual", "random"),
+    ],
 )
 def test_the_graph_alone_scores_as_the_agent_does(cli, name, scenario):
     cli("export", name)

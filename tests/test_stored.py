@@ -62,7 +62,7 @@ def actions_of(name, scenario):
 
 @pytest.mark.parametrize(
     ("flown", "actions"),
-    (stored("actions.json") | stored("0.2/actions.json")).items(),
+    (stored("actions.json") | stored("0.2/actions.json") | stored("0.3/raw-actions.json")).items(),
     ids=lambda value: str(value)[:30],
 )
 def test_stored_policies_keep_their_actions(flown, actions):
@@ -77,6 +77,13 @@ def test_an_unfinished_version_1_run_goes_on_as_it_began(cli):
     after = json.loads(cli("train", "--out", "run", "--resume", "--json"))
     assert after["finished"] and after["curve"][: len(before["curve"])] == before["curve"] != after["curve"]
     assert json.loads(Path("run/agent.json").read_text())["observation"] == "features"
+
+
+def test_a_raw_run_has_the_memory_only_from_version_3():
+    record = read_run(STORED / "0.3/raw-run")
+    assert record["version"] == 3 and saved_settings(record).completed().memory
+    del record["settings"]["memory"]
+    assert saved_settings(record).completed().blueprint().spec.memory is None
 
 
 def test_a_version_2_run_and_results_with_a_grid_open(cli):
