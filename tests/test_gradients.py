@@ -98,8 +98,9 @@ def test_gradients_agree_with_finite_differences(scenario):
     assert_slopes_agree(scenario)
 
 
-def test_an_ending_cuts_the_history():
-    assert_slopes_agree(EVERY_EFFECT, max_episode_steps=4)
+@pytest.mark.parametrize("scenario", [EVERY_EFFECT, "laggy"], ids=["every effect", "waiting actions"])
+def test_an_ending_cuts_the_history(scenario):
+    assert_slopes_agree(scenario, max_episode_steps=4)
 
 
 def test_a_reset_cuts_only_its_own_slots_even_into_another_scenario():
