@@ -113,12 +113,18 @@ class Number(Traced):
 
     def __array_ufunc__(self, function: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         """NumPy's functions come here. The target settles the precision, so a `dtype` is passed over."""
-        name = function.__name__
-        if method != "__call__" or options.keys() - {"dtype"} or name == "exp2":
+        name, (out,) = function.__name__, options.pop("out", [None])
+        if method != "__call__" or options.keys() - {"dtype"} or not isinstance(out, Number | None):
             return NotImplemented
-        if name in ELEMENTWISE:
-            return applied(name, *map(truth if name.startswith("logical") else real, inputs))
-        return _COMPOSED[name](*inputs) if name in _COMPOSED else NotImplemented
+        if name in ELEMENTWISE and name != "exp2":
+            result = applied(name, *map(truth if name.startswith("logical") else real, inputs))
+        elif name in _COMPOSED:
+            result = _COMPOSED[name](*inputs)
+        else:
+            return NotImplemented
+        if out is not None:
+            out.node = result.node
+        return result
 
     def select(self, yes: Any, no: Any) -> Any:
         if isinstance(yes, tuple):
@@ -195,6 +201,6 @@ def product(matrix: Place, shape: tuple[int, ...], vector: Any) -> Number:
 def channels(*parts: Any, dtype: Any = None) -> Any:
     """Numbers and arrays side by side: `np.hstack`, also when traced."""
     if not is_tracing():
-        return np.hstack(parts, dtype=dtype)
+        return np.concatenate([part if np.ndim(part) else [part] for part in parts], axis=-1, dtype=dtype)
     values = [real(part) for part in parts]
     return Number(current().add("join", *values, width=sum(map(width_of, values))))

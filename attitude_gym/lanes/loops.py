@@ -171,6 +171,7 @@ def over_some_rows(equation: Equation, *dtypes: np.dtype[Any]) -> Equation:
     return _compiled(_some_rows, equation, *dtypes)
 
 
+@functools.cache
 def over_rows_into(equation: Equation, *dtypes: np.dtype[Any]) -> Equation:
     """`f(constants, inputs, memory, *others, new_memory)`, where the last may be `memory` itself."""
     return _compiled(_every_row, equation, *dtypes, moved=1)

@@ -7,7 +7,7 @@ from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
-from attitude_baselines.screening import screen, screen_limits
+from attitude_baselines.screening import Screen
 from attitude_gym.graph.numbers import is_tracing
 from attitude_gym.graph.records import remembered
 from attitude_gym.jit import Array, fields
@@ -42,9 +42,9 @@ class Policy(Protocol):
 
 
 class _State(tuple[Any, ...]):
-    """Also holds the `last` observations, whose gyro reading stands in for one that is left out."""
+    """Also holds the last reading of the `gyro`, which stands in for one that is left out."""
 
-    last: Array
+    gyro: Array
 
 
 class Stateful(ABC):
@@ -54,7 +54,7 @@ class Stateful(ABC):
     _fresh_starts = 0  # calls in a row that had no state, though an episode was under way
 
     def __init__(self, size: int, ranges: Array | None = None) -> None:
-        self._size, self._limits = size, screen_limits(np.zeros(0) if ranges is None else ranges, size)
+        self._size, self._screen = size, Screen(np.zeros(0) if ranges is None else ranges, size)
 
     @abstractmethod
     def advance(self, observations: Array, state: Any, starts: Array | None, copy: bool) -> tuple[Array, Any]:
@@ -70,10 +70,7 @@ class Stateful(ABC):
         episode_start: Array | None = None,
         deterministic: bool = True,
     ) -> tuple[Array, Any]:
-        observations, last = as_batch(observation, self._size), getattr(state, "last", None)
-        if last is None or last.shape != observations.shape:
-            last = np.zeros_like(observations)
-        screen(self._limits, observations, last)
+        observations, gyro = self._screen(as_batch(observation, self._size), getattr(state, "gyro", None))
         actions, after = self.advance(observations, state, episode_start, True)
         if state is None:
             self._note_fresh_start(observations, episode_start, after)
@@ -81,7 +78,7 @@ class Stateful(ABC):
             self._fresh_starts = 0
         if type(after) is tuple:
             after = _State(after)
-            after.last = observations
+            after.gyro = gyro
         return (actions[0] if np.ndim(observation) == 1 else actions), after
 
     def _note_fresh_start(self, observations: Array, starts: Array | None, state: Any) -> None:
@@ -110,8 +107,7 @@ def estimate_of(policy: Policy, state: Any) -> Array | None:
 
 
 def as_batch(observation: Array, size: int) -> Array:
-    """A copy, with a row for each env."""
-    batch = np.array(observation, np.float32, order="C")
+    batch = np.ascontiguousarray(observation, np.float32)
     if batch.ndim not in (1, 2) or batch.shape[-1] != size:
         raise ValueError(
             f"expected observations of {size} numbers from the plain env, got shape {batch.shape}"
@@ -121,7 +117,7 @@ def as_batch(observation: Array, size: int) -> Array:
 
 def clipped(actions: Any) -> Any:
     """Within ±1, as float32."""
-    return np.minimum(np.maximum(actions, -1), 1, dtype=np.float32)
+    return np.minimum(np.maximum(actions, -1, dtype=np.float32), 1)
 
 
 def checked_numbers(name: str, array: Any, width: int, count: int | None = None) -> Array:
@@ -165,17 +161,15 @@ def carried(
 ) -> Memory:
     """The memory from which a step begins, with the rows in `starts` cleared. All state travels through here.
 
-    The given arrays stay as they are. Without `copy` they may be handed back, and must not be written to.
+    It may be written to: it is a copy, unless the caller has no more use for the given one.
     """
     if memory is None:
         return tuple(remembered(part, starts) for part in fresh(1)) if is_tracing() else fresh(count)
     for part in memory:
         if not isinstance(part, np.ndarray) or part.shape[:1] != (count,):
             raise ValueError(f"the state is not one that predict gave for {count} envs")
-    rows = starting_rows(starts, count)
-    if copy or rows is not None:
-        memory = tuple(map(_copied, memory))
-    if rows is not None:
+    memory = tuple(map(_copied, memory)) if copy else memory
+    if (rows := starting_rows(starts, count)) is not None:
         for part, cleared in zip(memory, fresh(len(rows)), strict=True):
             part[rows] = cleared
     return memory

@@ -18,7 +18,7 @@ from attitude_baselines.agents.store import AgentSpec, ClassicalBase, StoredAgen
 from attitude_baselines.catalog import CLASSICAL, LAWS, Design, EstimatorDesign, known
 from attitude_baselines.datasheet import DataSheet, differences, warn_of_other_vehicle
 from attitude_baselines.parts import refuse_tracing
-from attitude_baselines.policy import Policy, Stateful, clipped, predicted
+from attitude_baselines.policy import Policy, Stateful, predicted
 from attitude_baselines.weights import Weights, under
 from attitude_gym import Scenario
 from attitude_gym.jit import Array
@@ -37,12 +37,15 @@ class Network:
         ]
 
     def __call__(self, values: Array) -> Array:
-        for weight, bias in self.layers[:-1]:
-            values = values @ weight + bias
-            values = np.tanh(values) if self.activation == "tanh" else np.maximum(values, 0)
-        weight, bias = self.layers[-1]
-        values = values @ weight + bias
-        return np.tanh(values) if self.output == "tanh" else clipped(values)  # type: ignore[no-any-return]
+        for k, (weight, bias) in enumerate(self.layers, 1):
+            values = values @ weight
+            values += bias
+            kind = self.output if k == len(self.layers) else self.activation
+            if kind == "tanh":
+                np.tanh(values, out=values)
+            else:
+                np.maximum(values, 0 if kind == "relu" else -1, out=values)
+        return np.minimum(values, 1, out=values)
 
 
 class Agent(Stateful):
