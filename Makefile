@@ -4,7 +4,7 @@ BIN = $(VENV)/bin
 # The release that the shipped agents were trained with. The package itself accepts others.
 TORCH ?= torch==2.13.0
 
-.PHONY: compare train test lint wheel-check oldest-check benchmark results real-logs
+.PHONY: compare train test lint wheel-check oldest-check benchmark cortex-m4 results real-logs
 
 compare: $(VENV)/.base
 	$(BIN)/python scripts/headline.py
@@ -29,6 +29,9 @@ oldest-check: $(VENV)/.dev
 
 benchmark: $(VENV)/.dev
 	$(BIN)/python scripts/benchmark.py $(if $(AGAINST),--against $(AGAINST))
+
+cortex-m4: $(VENV)/.base
+	$(BIN)/python scripts/cortex_m4.py
 
 results: $(VENV)/.dev
 	OMP_NUM_THREADS=1 $(BIN)/python scripts/rebuild.py

@@ -11,7 +11,7 @@ from attitude_gym.snapshot import EnvState
 from attitude_gym.units import UnitWarning
 from attitude_gym.vector_env import AttitudeVectorEnv
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "SCENARIOS",
     "AttitudeEnv",

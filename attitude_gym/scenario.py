@@ -22,6 +22,7 @@ from attitude_gym.quantity import (
 )
 from attitude_gym.scenario_body import FLAT_EXCESS as FLAT_EXCESS
 from attitude_gym.scenario_body import Body as Body
+from attitude_gym.scenario_reference import MAX_WAYPOINTS as MAX_WAYPOINTS
 from attitude_gym.scenario_reference import Reference as Reference
 from attitude_gym.scenario_reference import Waypoint as Waypoint  # pickles look for it here
 from attitude_gym.scenario_section import Attitude, NonNegative

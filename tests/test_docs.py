@@ -22,7 +22,7 @@ def blocks(page, language):
 def test_snippets_run(page, capsys):
     for line in "".join(blocks(page, "sh")).splitlines():
         if line.startswith("attitude-gym export"):  # a snippet opens what it writes
-            assert main(shlex.split(line, comments=True)[1:]) == 0
+            assert main([*shlex.split(line, comments=True)[1:], "--no-check"]) == 0
     capsys.readouterr()
     names = {}
     for block in blocks(page, "python"):

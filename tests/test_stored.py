@@ -8,6 +8,7 @@ from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
+import onnx
 import pytest
 from helpers import ROOT
 
@@ -103,3 +104,24 @@ def test_a_version_2_run_and_results_with_a_grid_open(cli):
 def test_import_paths_of_release_0_1_resolve(path):
     module, name = path.split(":")
     assert getattr(importlib.import_module(f"attitude_baselines.{module}"), name).__name__ == name
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "gym.lanes.records:each", "gym.lanes.numbers:Lanes", "gym.scenario:MAX_WAYPOINTS",
+        "baselines.agents.export:to_onnx", "baselines.agents.tracing:Symbol", "baselines.cli.learning:export",
+    ],
+)  # fmt: skip
+def test_import_paths_of_release_0_2_resolve(path):
+    module, name = path.split(":")
+    assert getattr(importlib.import_module(f"attitude_{module}"), name)
+
+
+def test_a_graph_of_release_0_2_flies_as_a_new_export_does_with_the_same_inputs_and_outputs(cli):
+    cli("export", STORED / "unfinished", "--out", "new.onnx", "--no-check")
+    old, new = (onnx.load(path).graph for path in (STORED / "0.2/graph.onnx", "new.onnx"))
+    assert (list(old.input), list(old.output)) == (list(new.input), list(new.output))
+    np.testing.assert_allclose(
+        actions_of("0.2/graph.onnx", "random"), actions_of("new.onnx", "random"), atol=2e-3
+    )

@@ -284,7 +284,7 @@ def test_whatever_is_loaded_goes_to_a_spawned_worker(cli):
     (
         Path("mine.py").write_text(OWN),
         write_graph("net.onnx", {"y": 0.01}),
-        cli("export", "ppo", "--out", "ppo.onnx"),
+        cli("export", "ppo", "--out", "ppo.onnx", "--no-check"),
     )
     model = PPO(
         "MlpPolicy", VecNormalize(envs()), n_steps=8, batch_size=16, policy_kwargs={"activation_fn": Squash}

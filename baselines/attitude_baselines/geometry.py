@@ -66,12 +66,16 @@ def measured_attitude(constants: Record, observation: Array, trusts_first: bool 
     )
 
 
+def target_attitude(constants: Record, observation: Array) -> Quat:
+    start = target_at(len(constants.directions), 0)
+    return triad(*_best_at(constants, observation, start), *best_directions(constants))
+
+
 def _from_target(constants: Record, attitude: Quat, observation: Array) -> Quat:
     """R_dᵀ R. A target with no heading takes the nearest one, so that only its rate steers the heading."""
-    start = target_at(len(constants.directions), 0)
     if not has_heading(constants):
-        return arc(to_body(attitude, row(constants.directions, 0)), vec(observation, start))
-    return conjugate(triad(*_best_at(constants, observation, start), *best_directions(constants))) * attitude
+        return arc(to_body(attitude, row(constants.directions, 0)), vec(observation, target_at(1, 0)))
+    return conjugate(target_attitude(constants, observation)) * attitude
 
 
 def pair_in(constants: Record, observation: Array, start: int, index: int) -> Vec:

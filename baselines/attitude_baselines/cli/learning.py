@@ -15,6 +15,7 @@ from attitude_baselines.cli.console import (
     stated_flags,
     where,
 )
+from attitude_baselines.cli.exporting import export as export  # its place in release 0.2
 from attitude_baselines.evaluation.diagnosis import warn_if_infeasible
 from attitude_baselines.extras import require
 from attitude_baselines.files import to_json

@@ -21,6 +21,7 @@ from attitude_gym.physics.flight import GRAVITY
 from attitude_gym.physics.plant import substeps
 from attitude_gym.scenario import best_pair
 
+ATTITUDE, RATE, DISTURBANCE, BIASES = 0, 3, 6, 9  # where each part starts in the covariance, on a test rig
 # Noise in rad/s or as a share of a vector's length. A sensor under _FINE is trusted in full only once the
 # estimate is near. In flight that goes for almost any vector, since the start is far less sure.
 _FINEST, _FINE, _FINE_IN_FLIGHT = 1e-7, 1e-4, 0.3
