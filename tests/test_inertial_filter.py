@@ -56,15 +56,26 @@ def test_a_multirotor_that_lies_on_its_back_is_found_so():
     assert score(log, key="inclination_rmse_deg", rotor_drag=0.4) < 1
 
 
+def gyros_heading_error(log):
+    integrated = [rotation(log.truth[0])]
+    for turn in Rotation.from_rotvec(log.gyro[1:] * np.diff(log.time)[:, None]):
+        integrated.append(integrated[-1] * turn)
+    return scores(log, Rotation.concatenate(integrated).as_quat(scalar_first=True))["heading_rmse_deg"]
+
+
 @pytest.mark.parametrize("time", [TIME, TIME[::5], UNEVEN], ids=["50 Hz", "10 Hz", "uneven"])
 def test_with_no_magnetometer_heading_is_the_gyros(time):
     log = flying(time, gyro_walk=0.01)
-    log.gyro[:, 2] += 0.001
-    integrated = [rotation(log.truth[0])]
-    for turn in Rotation.from_rotvec(log.gyro[1:] * np.diff(time)[:, None]):
-        integrated.append(integrated[-1] * turn)
-    gyros = scores(log, Rotation.concatenate(integrated).as_quat(scalar_first=True))["heading_rmse_deg"]
-    assert score(log, key="heading_rmse_deg") < gyros
+    log.gyro[:, 2] += 0.004
+    assert score(log, key="heading_rmse_deg") < 0.5 * gyros_heading_error(log)
+
+
+def test_accelerations_turn_no_heading():
+    log = running(TIME[:1500])
+    log = replace(log, mag=0 * log.mag)
+    found = scores(log, replay(log, "mekf"))
+    drift = np.sqrt(found["heading_rmse_deg"] ** 2 - found["heading_offset_deg"] ** 2)
+    assert drift < gyros_heading_error(log) + 0.2
 
 
 def test_with_no_magnetometer_a_rest_shows_the_bias_and_turns_nothing_back():

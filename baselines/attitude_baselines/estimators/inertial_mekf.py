@@ -19,6 +19,7 @@ import numpy as np
 
 from attitude_baselines.datasheet import DataSheet
 from attitude_baselines.estimators.drag import drag_numbers, next_velocity, velocity_blocks
+from attitude_baselines.estimators.gyro_heading import HEADING_MEMORY, with_gyros_heading
 from attitude_baselines.estimators.inertial_noise import (
     MOTION_MEMORY,
     drag_noise,
@@ -135,7 +136,7 @@ class InertialMEKF(Filter):
         self.gains = gains = gains or InertialGains()
         memory = fields(
             started=(), attitude=4, velocity=3, bias=3, scale=(3, 3), delay=(), covariance=(SIZE, SIZE),
-            **MOTION_MEMORY, **FIELD_MEMORY,
+            **MOTION_MEMORY, **FIELD_MEMORY, **HEADING_MEMORY,
         )  # fmt: skip
         tilt = 0.05 if gains.rotor_drag else 0.3  # rad; a multirotor is seldom far from its first reading
         spreads = [tilt, 0.3, 1.0, gains.bias, gains.scale, gains.delay]
@@ -280,7 +281,8 @@ def _update(constants: Record, reading: Array, memory: Record, estimate: Record,
 
     _correct(memory, error, has_field)
     _right_itself(memory, acceleration, resting)
-    put_quat(estimate.quaternion, select(started, quat(memory.attitude), IDENTITY))
+    attitude = with_gyros_heading(memory, gyro, constants.dt, resting, has_field)
+    put_quat(estimate.quaternion, select(started, attitude, IDENTITY))
     put(estimate.rate, rate)
 
 

@@ -33,7 +33,7 @@ MOTION_MEMORY: dict[str, Any] = {
     **dict.fromkeys(("mean_velocity", "quick_misfit", "calm_gyro"), 3),
 }
 _QUICK, _SLOW, _DRIFT_MEMORY, _THRUST_MEMORY, _LONG_MEMORY = 0.1, 0.5, 2.0, 3.0, 10.0  # s
-_REST_RATE, _REST_ACCELERATION, _REST_TIME = math.radians(2), 0.5, 1.5  # rad/s, m/s², s
+_REST_RATE, _REST_ACCELERATION, REST_TIME = math.radians(2), 0.5, 1.5  # rad/s, m/s², s
 _HAND_ACCELERATION = 5.0  # rad/s²
 _THRUST_RATIO = (
     13.0  # of the power of gravity's swings to the accelerometer's, at which thrust counts by half
@@ -116,9 +116,9 @@ def judge_rest(
     calm = (norm(rate) < _REST_RATE) & (norm(shake) < _REST_ACCELERATION)
     memory.rested = select(calm, memory.rested + dt, 0.0)
     # A mean, so that the first stirring of a motion counts little.
-    mean = smooth(memory.calm_gyro, gyro, dt / clamp(memory.rested, dt, _REST_TIME + dt))
-    resting = memory.rested > _REST_TIME
+    mean = smooth(memory.calm_gyro, gyro, dt / clamp(memory.rested, dt, REST_TIME + dt))
+    resting = memory.rested > REST_TIME
     is_first = resting & (memory.has_rested <= 0.0)
     memory.has_rested = select(resting, 1.0, memory.has_rested)
-    weight = select(is_first, dt / _REST_TIME, 1.0)  # the first mean stands for all the calm before it
+    weight = select(is_first, dt / REST_TIME, 1.0)  # the first mean stands for all the calm before it
     return resting, is_first, mean, weight * squared(constants.rest_density)
