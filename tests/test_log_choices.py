@@ -203,3 +203,17 @@ def test_every_frame_and_its_inverse_is_tried_before_north_is_blamed(frame, matr
     flags = " ".join([f"--truth-frame {frame}"] * (frame != "enu") + ["--truth-inverse"] * inverse)
     assert [flag.split("; or ")[0] for flag in advice(LogFormat())] == [flags] * bool(flags)
     assert advice(LogFormat(truth_frame=frame, truth_inverse=inverse)) == []
+
+
+def test_columns_of_zeros_are_not_dropped_in_silence():
+    findings = read_log(write(mag=0 * MAG, truth=0 * WXYZ)).findings
+    assert [one.sensor for one in findings if "only zeros" in one.problem] == ["magnetometer", "ground truth"]
+
+
+def test_a_missing_unit_names_its_file():
+    paths = [
+        write(name, gyro=None, **ALONE, more=columns("{}", values))
+        for name, values in (("Gyroscope.csv", GYRO), ("Accelerometer.csv", ACC))
+    ]
+    with pytest.raises(MissingFlags, match=r"in Gyroscope.csv, the column 'x'.*in Accelerometer.csv, the"):
+        read_log(paths)

@@ -128,8 +128,10 @@ def replay(
     }
     own |= {"json": json, "overwrite": overwrite, "unchecked": unchecked}
     names, source = list(dict.fromkeys(estimator)) or ["mekf"], _name(log)
-    if rotor_drag is not None and not (0 < rotor_drag < math.inf and "mekf" in names):
-        raise ValueError(f"--rotor-drag must be positive, and is for --estimator mekf; got {rotor_drag}")
+    if rotor_drag is not None and not 0 < rotor_drag < math.inf:
+        raise ValueError(f"--rotor-drag must be positive, got {rotor_drag}")
+    if rotor_drag and "mekf" not in names:
+        raise ValueError("only mekf uses --rotor-drag; add it to --estimator")
     for name in names:
         replaying.check_estimator(name)
     endings = [".csv", *(f"-{name}.csv" for name in names[1:])]

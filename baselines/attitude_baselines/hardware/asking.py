@@ -49,7 +49,7 @@ def ask_for_flags(streams: Mapping[str, Stream]) -> None:
         values["quaternion_order"] = _likely_order(log)
     problems = [need.problem for need in needs.values()]
     if columns := [flag_of(name) for name in needs if name.endswith("_columns")]:
-        problems.append(f"choose with {' and '.join(columns)}")
+        problems.append(f"choose with {' and '.join(columns)}, for which the first set is only an example")
     raise MissingFlags("; ".join(problems), values)
 
 

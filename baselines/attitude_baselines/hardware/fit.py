@@ -147,6 +147,6 @@ def scenario_text(fit: Fit) -> str:
         if fit.vector_periods[k]:
             lines.append(f"period = {fit.vector_periods[k]:.6g}  # s between new readings")
     if len(fit.directions) == 1:
-        lines += ["", "[[vectors]]  # assumed: the log has no magnetometer, and a scenario needs two vectors"]
+        lines += ["", "[[vectors]]  # assumed, as the log has no magnetometer; delete it to fly on six axes"]
         lines.append("direction = [0, 0.5, -0.866]")
     return "\n".join(lines) + "\n"

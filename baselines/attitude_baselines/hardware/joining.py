@@ -31,7 +31,7 @@ def joined(contents: Mapping[Path, Contents], findings: list[Finding], given: Lo
     used = {file: contents[file] for file in files.values()}
     streams = {key: contents[file].streams[key] for key, file in files.items()}
     if len(used) > 1:
-        streams = {key: one._replace(source=_named(one.source, files[key])) for key, one in streams.items()}
+        streams = {key: _named(one, files[key]) for key, one in streams.items()}
     shifts, notes = _shifts(used, files["gyro"])
     streams = {key: one._replace(time=one.time + shifts[files[key]]) for key, one in streams.items()}
     if gravity := streams.pop("gravity", None):
@@ -46,6 +46,9 @@ def joined(contents: Mapping[Path, Contents], findings: list[Finding], given: Lo
     findings = [*findings, *_left_out(contents, files), *notes]
     findings += [finding for own in used.values() for finding in own.findings]
     findings += [finding for stream in streams.values() for finding in stream.findings]
+    for key in ("mag", "truth"):
+        if key in streams and not streams[key].values.any():
+            findings.append(Finding("note", TITLES[key], "its columns hold only zeros, and are passed over"))
     if not log.has_mag:
         problem = "there is none, so heading is relative: it starts at zero and drifts"
         findings.append(Finding("note", "magnetometer", problem))
@@ -57,8 +60,12 @@ def joined(contents: Mapping[Path, Contents], findings: list[Finding], given: Lo
     )
 
 
-def _named(source: str, file: Path) -> str:
-    return source if file.name in source else f"{source} in {file.name}"
+def _named(stream: Stream, file: Path) -> Stream:
+    """Among several files, a column's name alone may not say whose it is."""
+    return stream._replace(
+        source=stream.source if file.name in stream.source else f"{stream.source} in {file.name}",
+        needs=tuple(need._replace(problem=f"in {file.name}, {need.problem}") for need in stream.needs),
+    )
 
 
 def _best_files(
