@@ -165,3 +165,11 @@ def test_a_stored_record_gives_the_observations_that_it_gave():
     env.reset(seed=0)
     seen = [env.step(np.full(4, 0.1, "f4"))[0] for _ in range(5)][-1]
     np.testing.assert_allclose(seen, stored["observation"], atol=2e-4)
+
+
+def test_a_wiring_prints_in_words():
+    wiring = Wiring("features", "mekf", 4, "zero", "mahony", 2.0, "saved.pkl", "after-stack")
+    assert str(wiring) == (
+        "features of mekf, a residual over mahony at scale 2, 4 frames, zero-padded, "
+        "normalised by saved.pkl after-stack"
+    )

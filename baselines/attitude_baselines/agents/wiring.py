@@ -63,6 +63,16 @@ class Wiring:
     def __bool__(self) -> bool:
         return any(getattr(self, field.name) is not None for field in fields(self))
 
+    def __str__(self) -> str:
+        parts = [f"features of {self.estimator}" if self.observation == "features" else "the raw observation"]
+        if self.base is not None:
+            parts.append(f"a residual over {self.base} at scale {self.scale:g}")
+        stacked = (self.frames or 1) > 1
+        parts.append(f"{self.frames} frames, {self.padding}-padded" if stacked else "one frame")
+        if self.normalisation in (None, "none"):
+            return ", ".join([*parts, "no normalisation"])
+        return ", ".join([*parts, f"normalised by {self.normalisation}" + f" {self.normalised}" * stacked])
+
 
 class Settled(NamedTuple):
     """Our stages, and then how many frames the user's own wrappers stacked."""
