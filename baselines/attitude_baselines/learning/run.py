@@ -64,7 +64,12 @@ def check_empty(folder: Path, resumable: bool) -> None:
 
 
 def check_unchanged(folder: Path, then: dict[str, Any], now: dict[str, Any]) -> None:
-    if changed := [key for key, value in now.items() if then.get(key) != value]:
+    changed = [
+        key + f" ({then.get(key)}, not {value})" * isinstance(then.get(key), str | int | float)
+        for key, value in now.items()
+        if then.get(key) != value
+    ]
+    if changed:
         raise ValueError(f"{folder}: cannot resume, the run was started with another {', '.join(changed)}")
 
 
