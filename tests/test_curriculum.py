@@ -15,7 +15,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from test_control import OTHER, every_build, play
 from test_stages import Counter
 
-from attitude_baselines import MEKF, DataSheet, MahonyFilter, MahonyGains, with_features
+from attitude_baselines import MEKF, DataSheet, Estimator, MahonyFilter, MahonyGains, with_features
 from attitude_baselines.envs.memory import MemorySpec, with_memory
 from attitude_gym import ScenarioError, load_scenario
 
@@ -54,22 +54,46 @@ def test_a_wrappers_own_attribute_is_left_alone():
     assert (env.scenario, env.unwrapped.scenario.name) == ("its own", "random")
 
 
+class Subclass(MahonyFilter):
+    pass
+
+
+class Lagging(Estimator):
+    def __init__(self, lag, sheet):
+        self.lag, self.sheet, self.share, self.calls = lag, sheet, sheet.dt / lag, 0
+
+    def memory(self, count):
+        return np.zeros((count, 3))
+
+    def update(self, observations, memory, estimates):
+        self.calls += 1
+        memory += self.share * (observations[:, :3] - memory)
+        estimates["quaternion"], estimates["rate"] = [1, 0, 0, 0], memory
+
+
 @pytest.mark.parametrize("as_maker", [False, True])
 @pytest.mark.parametrize(
-    "make", [lambda sheet: MahonyFilter(sheet, MahonyGains(k_p=3.0)), MEKF], ids=range(2)
+    "make",
+    [
+        lambda sheet: MahonyFilter(sheet, MahonyGains(k_p=3.0)),
+        MEKF,
+        lambda sheet: Subclass(sheet, MahonyGains(k_p=3.0)),
+        lambda sheet: Lagging(0.2, sheet),
+    ],
+    ids=range(4),
 )
 def test_an_estimator_object_or_maker_follows_the_scenario_with_its_gains(make, as_maker):
     env = with_features(gym.make(IDS[0]), make if as_maker else make(DataSheet.of("random")))
     new = with_features(gym.make(IDS[0], scenario=SLOWER), make(DataSheet.of(SLOWER)))
+    env.reset()
     env.scenario = SLOWER
     assert_same([env.reset(seed=0)[0], play(env)], [new.reset(seed=0)[0], play(new)])
 
 
 def test_an_object_that_cannot_be_made_anew_gets_one_warning():
-    class Own(MahonyFilter):
-        pass
-
-    for estimator in (Own(DataSheet.of("random")), MahonyFilter(DataSheet.of(SLOWER))):
+    changed = Lagging(0.2, DataSheet.of("random"))
+    changed.share = 0.5
+    for estimator in (changed, MahonyFilter(DataSheet.of(SLOWER))):
         env = with_features(gym.make(IDS[0]), estimator)
         with warnings.catch_warnings(record=True, action="always") as caught:
             for changes in ({"duration": 3}, {"dt": 0.02, "name": "slower"}, {"dt": 0.005}):

@@ -1,7 +1,6 @@
 """Features, or any other stage, as a wrapper."""
 
 import os
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict
@@ -25,7 +24,7 @@ from attitude_baselines.agents.wiring_record import (
 )
 from attitude_baselines.catalog import ESTIMATORS, EstimatorDesign
 from attitude_baselines.datasheet import DataSheet, scenarios_of
-from attitude_baselines.envs.likeness import likeness
+from attitude_baselines.envs.following import Following
 from attitude_baselines.envs.order import check_nothing_intervenes
 from attitude_baselines.envs.runners import SingleRunner, StageMaker, Step, VectorRunner
 from attitude_baselines.parts import Estimator
@@ -52,32 +51,21 @@ class _FeatureMaker:
     """Makes the features for each scenario, with the estimator built anew wherever that can be done."""
 
     def __init__(self, env: Any, estimator: EstimatorSource) -> None:
-        self._first = scenarios_of(env)[0]
+        first = scenarios_of(env)[0]
         check_nothing_intervenes(env)
         if isinstance(estimator, dict):  # as in an env's spec
             estimator = recorded_estimator(estimator)
         if isinstance(estimator, str | os.PathLike):
             estimator = features_estimator(estimator)
-        self._source = _design_of(estimator, self._first) or estimator
-        self._spaces, self._has_warned = single_spaces(env), False
+        source = _design_of(estimator, first) or estimator
+        self._source = Following(source, DataSheet.of(first)) if isinstance(source, Estimator) else source
+        self._spaces = single_spaces(env)
 
     def __call__(self, scenario: Scenario) -> Stage:
         sheet, source = DataSheet.of(scenario), self._source
-        if isinstance(source, Estimator):
-            self._warn_if_outdated(source, scenario)
-        elif callable(source):
-            source = source(sheet)
-        return Features(sheet, *self._spaces, source)
-
-    def _warn_if_outdated(self, estimator: Estimator, scenario: Scenario) -> None:
-        if not self._has_warned and likeness(DataSheet.of(scenario)) != likeness(DataSheet.of(self._first)):
-            self._has_warned = True
-            warnings.warn(
-                f"this {type(estimator).__name__} object cannot follow the change of scenario to "
-                f"{scenario.name}, and keeps its old data sheet; give with_features a class or a function "
-                "that makes one from a sheet",
-                stacklevel=2,
-            )
+        if isinstance(source, Following):
+            return Features(sheet, *self._spaces, source.estimator_for(sheet, scenario.name))
+        return Features(sheet, *self._spaces, source(sheet) if callable(source) else source)
 
 
 def _design_of(estimator: Any, scenario: Scenario) -> EstimatorDesign | None:
