@@ -9,6 +9,7 @@ import io
 import itertools
 import os
 import shlex
+import shutil
 import subprocess
 import sys
 import zlib
@@ -22,7 +23,7 @@ from attitude_baselines.estimators.learned_store import SHIPPED_ESTIMATOR, read_
 from attitude_baselines.evaluation.identity import SEEDS_FILE
 from attitude_baselines.evaluation.plots import learning_plot
 from attitude_baselines.evaluation.results import Results, read_results
-from attitude_baselines.files import header, write_bytes, write_json
+from attitude_baselines.files import header, read_json, without_header, write_bytes, write_json
 from attitude_baselines.loading import POLICIES, SHIPPED_FOLDER
 from attitude_baselines.plotting import save
 from attitude_gym import SCENARIOS, load_scenario
@@ -127,6 +128,26 @@ def raw() -> None:
     raw_baselines("raw", "frames", "recurrent")
 
 
+def gradients() -> None:
+    """Three seeds, and their controls. The first seed is shipped, so nothing is selected."""
+    home, costs = RUNS / "gradients", {}
+    trainings = {
+        f"{memory}-{seed}": f"--memory {memory} --seed {seed}"
+        for memory, seed in [*itertools.product(("learned", "untrained"), range(3)), ("averages", 0)]
+    } | {"no-training": "--updates 0"}
+    for name, flags in trainings.items():
+        if not (home / name / "cost.json").exists():
+            shutil.rmtree(home / name, ignore_errors=True)  # a stopped run leaves nothing to go on from
+            command = sys.executable, "scripts/train_by_gradients.py", "--out", str(home / name)
+            subprocess.run([*command, *flags.split()], check=True)
+        costs[name] = without_header(read_json(home / name / "cost.json", "gradient training", 1))
+    write_agent(SHIPPED_FOLDER / "gradient-raw", read_agent(home / "learned-0"))
+    write_json(RESULTS / "gradients-cost.json", header("gradient trainings", 1) | {"runs": costs})
+    policies = " ".join(f"{name}={(home / name).as_posix()}" for name in trainings)
+    rivals = "ppo-raw bias-fit+computed-torque mekf"
+    score("gradients", f"{policies} {rivals}", "--scenario random paper --details")
+
+
 def untrained() -> None:
     """`learned` with every weight zero. It then finds no disturbance, so its best law is the PID."""
     shipped = read_estimator(SHIPPED_ESTIMATOR)
@@ -224,6 +245,7 @@ if __name__ == "__main__":
             raw_agents,
             ladder,
             raw,
+            gradients,
             linear_maps,
             controls,
             untrained,
