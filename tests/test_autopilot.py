@@ -62,6 +62,28 @@ def test_missing_one_call_in_ten_costs_little(name, scenario):
     assert np.array_equal(statuses & Status.LATE > 0, np.arange(1200) % 10 == 6)
 
 
+def test_zeros_between_a_slow_sensors_samples_fly_as_repeats_do():
+    def only_when_new(step, call):
+        call[1][1] *= np.any(call[1][1] != fields[-1])
+        fields.append(call[1][1].copy() if call[1][1].any() else fields[-1])
+        return call
+
+    class Watcher:
+        def predict(self, observation, state=None, episode_start=None, deterministic=True):
+            observations.append(observation)
+            return np.zeros((1, 3)), None
+
+    fields, observations = [0.0], []
+    pilot = Autopilot(Watcher(), "crazyflie")
+    observations.clear()
+    flown(pilot, 100)
+    assert not flown(pilot, 100, only_when_new)[1].any() and len(np.unique(fields[1:], axis=0)) < 25
+    np.testing.assert_array_equal(observations[:100], observations[100:])
+    for _ in range(5):  # the next sample is now overdue
+        pilot.step([0, 0, 0], [[0, 0, 9.81], [0, 0, 0]], LEVEL)
+    assert not observations[-1][0, 6:9].any()
+
+
 def test_the_estimate_turns_by_the_time_that_has_passed():
     pilot, times = Autopilot("mahony", "quadrotor-6axis"), np.random.default_rng(0).uniform(0.001, 0.03, 50)
     for dt in (None, *times):

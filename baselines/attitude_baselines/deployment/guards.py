@@ -99,6 +99,7 @@ def guard_constants(scenario: Scenario) -> Array:
         limits=screen_limits(ranges, sheet.layout.size),
         fastest_target=10 * sheet.gyro_range,
         repeats_are_stale=[sensor.repeats_are_stale for sensor in sheet.sensors],
+        longest_hold=[np.min(sensor.period.low) - 0.5 * dt for sensor in scenario.sensors],
         longest_silence=np.maximum(_SILENT_PERIODS * periods, max(_SILENT_TIME, _SILENT_STEPS * dt)),
         share=dt / judging_time,
         least_square=(lengths / _LENGTH_FACTOR) ** 2,
@@ -183,22 +184,26 @@ def _take_readings(constants: Record, call: Record, memory: Record) -> None:
     readings = [vec(call.gyro), *(vec(call.vectors, 3 * k) for k in range(len(constants.directions)))]
     left_out, silent, odd = [], [], []
     for k, reading in enumerate(readings):
-        put(call.now, reading, 3 * k)
         is_sound, square = within(reading, constants.limits[3 * k]), dot(reading, reading)
         left_out.append(np.logical_not(is_sound))
         change = reading - vec(memory.last, 3 * k)
         has_changed = is_sound & (dot(change, change) > 0.0)
 
         # Made-up readings never vary at all, and must not count as a sensor that has frozen.
-        memory.has_varied = select(has_changed & (memory.calls > 1.0), 1.0, memory.has_varied)
+        varies = has_changed & (square > 0.0) & (memory.calls > 1.0)
+        memory.has_varied = select(varies, 1.0, memory.has_varied)
         is_heard = has_changed | (is_sound & (memory.has_varied * constants.repeats_are_stale[k] < 1.0))
         is_heard = is_heard & (square > 0.0) if k else is_heard
         memory.silence[k] = select(is_heard, 0.0, memory.silence[k] + call.steps * call.step)
         silent.append(memory.silence[k] > constants.longest_silence[k])
 
         if k:
+            # Between a slow sensor's samples the env repeats its reading, and gains are tuned to that.
+            is_between = (square == 0.0) & (memory.silence[k] < constants.longest_hold[k])
+            put(call.now, select(is_between, vec(memory.last, 3 * k), reading), 3 * k)
             is_odd = (square < constants.least_square[k - 1]) | (square > constants.most_square[k - 1])
         else:
+            put(call.now, reading, GYRO_AT)
             bend = change - vec(memory.change)
             is_odd = (dot(bend, bend) > constants.roughest_square) & (memory.calls > 2.0)
             put(memory.change, select(is_sound, change, ZERO))
