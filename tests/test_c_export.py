@@ -47,6 +47,15 @@ def test_it_builds_clean_alone_and_from_cpp_whatever_the_scenario_is_called(cli,
     assert "my-pilot.h exists" in refused(*command) and not Path("my-pilot.c").exists()
 
 
+def test_a_gains_file_is_not_built_for_another_vehicle(cli, refused):
+    text = (ROOT / "baselines/results/flight/quadrotor-6axis/mahony+computed-torque.json").read_text()
+    Path("built-in.json").write_text(text)
+    Path("own.json").write_text(text.replace("quadrotor-6axis", "racer"))
+    cli("export", "built-in.json", "--out", "a.c", "--no-check")
+    assert 'Vehicle: "quadrotor-6axis"' in Path("a.h").read_text()
+    assert "tuned for 'racer'" in refused("export", "own.json", "--out", "b.c")
+
+
 def test_what_cannot_be_exported_is_refused(refused):
     assert "only our own" in refused("export", "mine.py:pd", "--out", "a.c")
     assert "start the file's name with a letter" in refused("export", "mekf", "--out", "2fast.c")

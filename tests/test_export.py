@@ -33,7 +33,7 @@ class Runtime:
     ],
 )
 def test_the_graph_alone_scores_as_the_agent_does(cli, name, scenario):
-    cli("export", name)
+    cli("export", name, "--no-check")
     scenario = load_scenario(scenario, duration=6)
     exported, own = (
         rollout(policy, scenario, range(8)).metrics
@@ -61,22 +61,27 @@ def test_raw_and_stacked_agents(cli, observation, frames):
         "--frames",
         frames,
     )
-    cli("export", "runs/sac")
+    cli("export", "runs/sac", "--no-check")
     runtime, state, scenario = Runtime("sac.onnx"), None, load_scenario("short.toml")
     for moment in flight(load_policy("runs/sac", scenario), scenario, range(3)):
         action, state = runtime.predict(moment.observation, state)
         np.testing.assert_allclose(action, moment.action, atol=1e-4)
 
 
-@pytest.mark.parametrize("name", ["ppo-residual", "ppo-mekf", "mekf"])
-def test_what_cannot_be_exported_whole_is_refused(refused, name):
-    assert "cannot be exported" in refused("export", name) and not list(Path().iterdir())
+@pytest.mark.parametrize(("name", "scenario"), [("mekf", "quadrotor-6axis"), ("ppo-mekf", "random")])
+def test_a_graph_with_a_kalman_filter_gives_the_policys_actions(cli, name, scenario):
+    cli("export", name, "--scenario", scenario, "--no-check")
+    scenario = load_scenario(scenario, duration=60 * load_scenario(scenario).dt)
+    runtime, state = Runtime(f"{name}.onnx"), None
+    for moment in flight(load_policy(name, scenario), scenario, range(2)):
+        action, state = runtime.predict(moment.observation, state)
+        np.testing.assert_allclose(action, moment.action, atol=2e-3)
 
 
 def test_a_scaled_agent_and_our_own_graphs_fly_by_their_file(cli):
     Path("short.toml").write_text('version = 1\nextends = "laggy"\nduration = 0.3')
     cli("train", "--scenario", "short.toml", *briefly(4))
-    cli("export", "runs/ppo")
+    cli("export", "runs/ppo", "--no-check")
     scenario = load_scenario("short.toml")
     for exported, own in zip(
         *(flight(load_policy(name, scenario), scenario, range(3)) for name in ("ppo.onnx", "runs/ppo")),

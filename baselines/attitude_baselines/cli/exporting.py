@@ -7,15 +7,15 @@ import numpy as np
 import tyro
 
 from attitude_baselines.agents.store import read_agent
-from attitude_baselines.catalog import is_classical
+from attitude_baselines.catalog import GAINS_VERSION, is_classical
 from attitude_baselines.cli.console import Overwrite, check_output, say, unused
 from attitude_baselines.deployment.c_files import c_files, prefix_of
 from attitude_baselines.deployment.trial import TOLERANCE, c_errors, mean_errors, python_pilots
 from attitude_baselines.extras import require
-from attitude_baselines.files import write_bytes
+from attitude_baselines.files import read_json, write_bytes
 from attitude_baselines.loading import is_users, load_policy, locate
 from attitude_baselines.policy import Stateful
-from attitude_gym import Scenario, load_scenario
+from attitude_gym import SCENARIOS, Scenario, load_scenario
 
 
 def export(
@@ -32,9 +32,9 @@ def export(
     Args:
         agent: A policy's name, ESTIMATOR+LAW, a gains file or a run folder.
         out: NAME.c, which also writes NAME.h, or NAME.onnx. Default: POLICY.onnx, numbered if that exists.
-        scenario: The vehicle to build in. Default: the one that an agent was trained on, or else random.
+        scenario: The vehicle to build in. Default: the one that it was trained or tuned on, or else random.
         double: Compute in doubles, where float32 is too coarse. Only C can.
-        check: Fly the result beside Python. That takes a C compiler.
+        check: Fly the policy as C beside Python, to see if float32 will do. That takes a C compiler.
     """
     if is_users(agent):
         raise ValueError(
@@ -67,8 +67,12 @@ def export(
 
 def _usual_vehicle(name: str) -> Scenario:
     if is_classical(name):
-        say("the vehicle is that of the scenario random; --scenario names another")
-        return load_scenario("random")
+        is_file = name.lower().endswith(".json") and Path(name).is_file()
+        notes = read_json(Path(name), "gains", GAINS_VERSION) if is_file else {}
+        if (usual := str(notes.get("told") or notes.get("scenario") or "random")) not in SCENARIOS:
+            raise ValueError(f"{name} was tuned for {usual!r}; give that vehicle's file with --scenario")
+        say(f"the vehicle is that of the built-in scenario {usual}; --scenario names another")
+        return load_scenario(usual)
     spec = read_agent(locate(name)).spec
     return spec.told or spec.trained_on
 
@@ -77,12 +81,12 @@ def _check(policy: Stateful, scenario: Scenario, double: bool) -> None:
     try:
         errors = c_errors(policy, scenario, double)
     except OSError as error:
-        return say(f"warning: the result was not flown, so it may have lost precision unseen: {error}")
+        return say(f"warning: the policy was not flown as C, so it may have lost precision unseen: {error}")
     wanted = mean_errors(python_pilots(policy), scenario)
     whole, late = (
         f"{ours:.4g}° against Python's {theirs:.4g}°" for ours, theirs in np.degrees([errors, wanted]).T
     )
-    print(f"mean error on {scenario.name}: {whole}; once settled, {late}")
+    print(f"mean error as C on {scenario.name}: {whole}; once settled, {late}")
     if np.all(errors <= (1 + TOLERANCE) * wanted):
         return
     if not double and np.all(c_errors(policy, scenario, True) <= (1 + TOLERANCE) * wanted):
