@@ -78,7 +78,10 @@ def _parser(
         if np.min(low) < least:
             raise ValueError(f"must not be negative, got {np.min(low):g}")
         if np.max(high) > most:
-            raise ValueError(f"must be at most {most:g}, got {np.max(high):g}")
+            hint = f"; if that is a percentage, write {np.max(high) / 100:g}" * bool(
+                np.max(high) <= 100 * most
+            )
+            raise ValueError(f"must be at most {most:g}, got {np.max(high):g}{hint}")
         return Quantity(low, high)
 
     return PlainValidator(parse)

@@ -19,6 +19,8 @@ _DEGREE_RATE: _Unit = "degrees a second", "rad/s", math.pi / 180
 _MILLISECONDS: _Unit = "milliseconds", "seconds", 1e-3
 _INERTIAS = {"g·cm²": 1e-7, "kg·cm²": 1e-4, "kg·mm²": 1e-6, "g·m²": 1e-3, "g·mm²": 1e-9}  # commonest first
 _HALF_TURN, _TURN = 3.2, 6.4  # rad, with room for rounding
+_FASTEST_TARGET = 10.0  # rad/s
+_LONGEST_EPISODE = 2_500_000  # steps: over an hour at 500 Hz
 # Steps in which full torque turns the body by a radian: the ordinary ones, and the bounds of belief.
 _USUAL_STEPS, _FEWEST_STEPS, _MOST_STEPS = (5, 1500), 2, 50_000
 
@@ -57,7 +59,8 @@ def _angles(scenario: Scenario) -> Iterator[str]:
         stoppable = min(stoppable, 2 * wheels / scenario.body.inertia.peak)
     if start.rate.peak < stoppable / _DEGREE_RATE[2]:
         yield from _past("start", start, _DEGREE_RATE, rate=min(max(stoppable, 1.0), 15.0))
-    if reference.kind == "sinusoid" and reference.peak_rate > gyro.range.peak:
+    is_absurd = reference.peak_rate > _FASTEST_TARGET or reference.peak_acceleration > _agility(scenario)
+    if reference.kind == "sinusoid" and reference.peak_rate > gyro.range.peak and is_absurd:
         yield _slip("reference.amplitude", reference.amplitude.peak, ("degrees/s²", "rad/s²", _DEGREES[2]))
 
 
@@ -66,7 +69,8 @@ def _times(scenario: Scenario) -> Iterator[str]:
     late, endless = max(min(150 * dt, 5.0), 1.0, 4 * dt), max(_MOST_STEPS * dt, duration, 100.0)
     yield from _past("actuator", scenario.actuator, _MILLISECONDS, lag=late, delay=late, fault_time=endless)
     yield from _past("reference", scenario.reference, _MILLISECONDS, slew_time=endless, dwell_time=endless)
-    yield from _past("", scenario, _MILLISECONDS, steady_from=endless)
+    longest = max(_LONGEST_EPISODE * dt, 1000.0)
+    yield from _past("", scenario, _MILLISECONDS, steady_from=endless, duration=longest)
 
 
 def _sensors(scenario: Scenario) -> Iterator[str]:
@@ -87,6 +91,11 @@ def _sensors(scenario: Scenario) -> Iterator[str]:
                     f"vectors[{k}].{key}: {size:g} looks like a smaller unit, such as mg or nT, but is read "
                     f"in that of direction, whose length is {length:.4g}"
                 )
+        if 0 < (size := sensor.saturation.peak) < np.abs(scenario.directions[k]).max():
+            yield (
+                f"vectors[{k}].saturation: {size:g} looks like a larger unit, such as g or gauss, but is "
+                f"read in that of direction, whose length is {length:.4g}"
+            )
 
 
 def _vehicle(scenario: Scenario) -> Iterator[str]:
@@ -97,11 +106,13 @@ def _vehicle(scenario: Scenario) -> Iterator[str]:
     if steps > _MOST_STEPS or (steps > 10 * fewest and asked > 30 * agility and not any(_angles(scenario))):
         fits = [unit for unit, factor in _INERTIAS.items() if fewest < steps * math.sqrt(factor) < most]
         likely, *others = fits or _INERTIAS
-        slip = _slip("body.inertia", body.inertia.peak, (likely, "kg·m²", _INERTIAS[likely]))
-        yield slip + (f" (or it may be {others[0]})" if fits and others else "")
+        slip = _slip("body.inertia", peak := body.inertia.peak, (likely, "kg·m²", _INERTIAS[likely]))
+        yield slip + "".join(f", or {peak * _INERTIAS[unit]:.4g} for {unit}" for unit in others if fits)
     elif steps < _FEWEST_STEPS and scenario.dt >= 1:
         yield _slip("dt", scenario.dt, _MILLISECONDS)
-    elif steps < _FEWEST_STEPS and not (body.drag.peak or body.quadratic_drag.peak):
+    elif (steps < _FEWEST_STEPS and not (body.drag.peak or body.quadratic_drag.peak)) or (
+        0 < actuator.momentum_limit.peak < 0.05 * actuator.torque_limit.peak  # s; real wheels take seconds
+    ):
         yield _slip("actuator.torque_limit", actuator.torque_limit.peak, ("mN·m", "N·m", 1e-3))
     filling = 3000 * actuator.torque_limit.peak  # real wheels fill in minutes at most
     yield from _past("actuator", actuator, ("mN·m·s", "N·m·s", 1e-3), momentum_limit=filling)

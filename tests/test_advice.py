@@ -45,6 +45,10 @@ HEXACOPTER = {
         ("rov", {"body": {"righting_offset": [0, 0, 10]}}, "body.righting_offset: .* millimetres"),
         ("rov", {"gyro": {"scale_error": 3}}, "gyro.scale_error: .* percentage"),
         ("rov", {"vectors": [{}, {"noise": 3}]}, r"vectors\[1\].noise: .* smaller unit"),
+        ("quadrotor", {"vectors": [{"saturation": 8}, {}]}, r"vectors\[0\].saturation: .* such as g"),
+        ("crazyflie", {"duration": 10_000}, "duration: .* milliseconds.* write 10$"),
+        ("cubesat", {"actuator": {"torque_limit": 1}}, "actuator.torque_limit: .* mN·m"),
+        ("crazyflie", {"body": {"inertia": [16.6, 16.6, 29.3]}}, "body.inertia: .* 2.93e-05 for kg·mm²"),
     ],
 )
 def test_a_slip_gets_one_warning_with_its_key_and_unit(name, changes, told):
@@ -66,11 +70,19 @@ def test_ordinary_vehicles_get_none():
             load_scenario("crazyflie", **HEXACOPTER),
             load_scenario("crazyflie", reference={"slew_angle": 6.283}, start={"offset": 3.14, "rate": 10}),
             load_scenario("cubesat", duration=1),
+            load_scenario("quadrotor", duration=3600, vectors=[{"saturation": 19.6}, {}]),
+            load_scenario("dropouts", gyro={"range": 2.5}),
             satellite([36e3, 87e3, 93e3], 0.8, dt=0.025),  # a space telescope
             satellite([1.2e8, 1e8, 2e8], 250, dt=0.2),  # a station
             satellite(900, 0.2, dt=1, vectors=[{"period": 10}, {}], reference={"slew_time": 600}),
         ]
     assert not any(map(unit_slips, vehicles))
+
+
+def test_a_percentage_and_a_narrow_gyro_are_named():
+    with pytest.raises(ScenarioError, match=r"actuator.deadband: .* percentage, write 0.05"):
+        load_scenario("crazyflie", actuator={"deadband": 5})
+    assert "gyro.range is 2" in obstacles(load_scenario("dropouts", gyro={"range": 2}))[-1]
 
 
 def test_the_advice_names_a_slip_and_not_tuning(capsys, cli):

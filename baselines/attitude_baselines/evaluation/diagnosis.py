@@ -66,6 +66,8 @@ def obstacles(scenario: Scenario) -> list[str]:
                 f"{name} needs up to {need[k]:.3g} N·m about {'xyz'[k]}, and the actuator gives "
                 f"{available[k]:.3g}"
             )
+    if rate.max() > (fastest := float(np.min(scenario.gyro.range.low))):
+        found.append(f"the reference turns at up to {rate.max():.3g} rad/s, and gyro.range is {fastest:.3g}")
     turning = inertia * (rate + scenario.start.rate.peaks)
     stored = np.max(actuator.initial_momentum.peaks + disturbance.torque.peaks * scenario.duration + turning)
     if 0 < (room := float(np.min(actuator.momentum_limit.low))) < stored:
