@@ -70,8 +70,7 @@ class CSource(Walk):
         if store not in self._names:
             numbers = ", ".join(map(self._text, store.values))
             self._names[store] = self._tables.setdefault(numbers, f"table{len(self._tables)}")
-        name: str = self._names[store]
-        return name + f"[{self._position(at)}]" * (store.size > 1)
+        return f"{self._names[store]}[{self._position(at)}]" if store.size > 1 else self._names[store]
 
     def _write(self, line: str) -> None:
         self._lines.append("    " * self._depth + line)

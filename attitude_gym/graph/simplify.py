@@ -147,14 +147,14 @@ class _Straight(_Sharing):
 
     def _channels(self, value: Value, start: int, width: int) -> Value:
         if isinstance(value, Node) and value.op == "part":
-            value, start = value.inputs[0], start + value.detail
+            return self._channels(value.inputs[0], start + value.detail, width)
         return value if width == width_of(value) else self.term("part", value, width=width, detail=start)
 
     def part(self, node: Node, value: Value) -> Value:
         return self._channels(value, node.detail, node.width)
 
-    def join(self, node: Node, *parts: Any) -> Any:
-        merged = [parts[0]]
+    def join(self, node: Node, *parts: Any) -> Value:
+        merged: list[Any] = [parts[0]]
         for part in parts[1:]:  # neighbours that were taken apart go together again
             last = merged[-1]
             are_parts = getattr(last, "op", None) == getattr(part, "op", None) == "part"
@@ -162,7 +162,8 @@ class _Straight(_Sharing):
                 merged[-1] = self._channels(last.inputs[0], last.detail, last.width + part.width)
             else:
                 merged.append(part)
-        return self.term("join", *merged, width=node.width) if merged[1:] else merged[0]
+        joined: Value = self.term("join", *merged, width=node.width) if merged[1:] else merged[0]
+        return joined
 
     def product(self, node: Node, vector: Value) -> Value:
         return self.term("product", vector, width=node.width, detail=self.place(node))
