@@ -9,10 +9,10 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
+from attitude_gym.callers import calling_wrappers, take_stray_scenario
 from attitude_gym.jit import Array
 from attitude_gym.observation import ObservationLayout, action_space, observation_space
 from attitude_gym.options import start_options
-from attitude_gym.outer import calling_wrappers, take_stray_scenario
 from attitude_gym.physics.state import INFO_KEYS
 from attitude_gym.scenario import Scenario
 from attitude_gym.scenario_file import ScenarioLike, load_scenario

@@ -12,7 +12,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
-from attitude_gym.outer import calling_wrappers
+from attitude_gym.callers import calling_wrappers
 from attitude_gym.scenario import Scenario
 from attitude_gym.scenario_file import SCENARIOS, load_scenario
 

@@ -20,10 +20,10 @@ CALLER = """
 int main() {
     my_pilot_state state;
     const float gyro[3] = {0, 0, 0}, vectors[6] = {0, 0, 9.81f, 0, 0.21f, -0.43f};
-    const float target[4] = {0.6f, 0.8f, 0, 0}, rate[3] = {30, 0, 0};
+    const float target[4] = {0.6f, 0.8f, 0, 0}, push[3] = {2000, 0, 0};
     float torque[3], attitude[4];
     my_pilot_init(&state);
-    const int status = my_pilot_step(&state, gyro, vectors, target, rate, NULL, MY_PILOT_DT, torque);
+    const int status = my_pilot_step(&state, gyro, vectors, target, NULL, push, MY_PILOT_DT, torque);
     my_pilot_attitude(&state, attitude);
     std::printf("%d %.4f %.3f", status == MY_PILOT_SATURATED, double(torque[0]), double(attitude[0]));
 }
