@@ -4,6 +4,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
+from gymnasium.utils.env_checker import check_env
 from helpers import IDS, THREE_VECTORS, flight, rotation
 from scipy.signal import lfilter
 from scipy.spatial.transform import Rotation
@@ -15,6 +16,8 @@ from attitude_baselines import (
     MemorySpec,
     load_policy,
     make_raw_env,
+    make_torch_env,
+    with_features,
     with_memory,
     with_truth,
 )
@@ -124,6 +127,24 @@ def test_the_truth_begins_with_the_attitude_error_and_needs_a_privileged_env():
         with_truth(AttitudeEnv(SHORT)).reset()
     with pytest.raises(ValueError, match="apply with_memory first"):
         with_memory(with_truth(AttitudeEnv(SHORT, privileged=True)))
+
+
+@pytest.mark.filterwarnings("ignore:.*different from the unwrapped")
+def test_both_wrappers_pass_gymnasiums_checker():
+    env = with_truth(with_memory(gym.make("AttitudeTracking-v0", privileged=True)))
+    check_env(env, skip_render_check=True)
+    assert np.array_equal(env.reset(seed=3)[0], env.reset(seed=3)[0])
+
+
+@pytest.mark.parametrize("wrap", [with_memory, with_truth, with_features])
+def test_a_wrapper_refuses_to_drop_gradients(wrap):
+    with pytest.raises(ValueError, match=f"{wrap.__name__} carries no gradients"):
+        wrap(make_torch_env(2, privileged=True))
+
+
+def test_the_memorys_times_come_in_a_spec():
+    with pytest.raises(TypeError, match="takes a MemorySpec"):
+        with_memory(AttitudeEnv(), (3, 12))
 
 
 def test_short_and_lost_episodes_are_cut_and_those_that_track_go_on():

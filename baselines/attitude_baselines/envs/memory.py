@@ -21,6 +21,8 @@ _Env = TypeVar("_Env", gym.Env[Any, Any], VectorEnv[Any, Any, Any])
 def with_memory(env: _Env, spec: MemorySpec | None = None) -> _Env:
     """A single or vector env that gives the targets, and running averages of the raw observation."""
     spec = spec or MemorySpec.usual(scenario_of(env))
+    if not isinstance(spec, MemorySpec):
+        raise TypeError(f"with_memory takes a MemorySpec, such as MemorySpec(times=(3, 12)), got {spec!r}")
     if isinstance(env, VectorEnv):
         return VectorStageWrapper(env, _memory_for(env, spec))
     return MemoryWrapper(env, spec.model_dump())

@@ -19,8 +19,18 @@ _LIBRARIES = ("gymnasium", "stable_baselines3", "minari")
 _TRIAL_EPISODE, _TRIAL_STEPS = 5, 12
 
 
+def check_no_gradients(env: Any, wrapper: str) -> None:
+    """Our wrappers work on arrays, and would drop a tensor's history in silence."""
+    if hasattr(getattr(env, "unwrapped", None), "detach"):  # so that torch need not be imported
+        raise ValueError(
+            f"{wrapper} carries no gradients, so it cannot go on make_torch_env; use it on gym.make_vec, or "
+            "see scripts/train_by_gradients.py for a memory that carries them"
+        )
+
+
 def check_nothing_intervenes(env: Any, wrapper: str = "with_features") -> None:
     """An estimator or a memory must see every raw reading once, and every reset."""
+    check_no_gradients(env, wrapper)
     while isinstance(env, gym.Wrapper | VectorWrapper):
         if harm := _harm(env):
             name = type(env).__name__

@@ -10,6 +10,7 @@ from gymnasium.vector.utils import batch_space
 from attitude_baselines.agents.blind import TRUTH_BOUND, space_with_truth
 from attitude_baselines.agents.wiring_record import tell_learner, with_record
 from attitude_baselines.datasheet import DataSheet, scenario_of
+from attitude_baselines.envs.order import check_no_gradients
 from attitude_baselines.envs.runners import Step
 from attitude_baselines.envs.wrappers import single_spaces
 from attitude_gym import EnvState
@@ -38,6 +39,7 @@ class _Truth:
     """Each part is in a unit that makes it about 1."""
 
     def __init__(self, env: Any) -> None:
+        check_no_gradients(env, "with_truth")
         observations, actions = below = single_spaces(env)
         if len(observations.shape or ()) != 1:
             raise ValueError(f"with_truth needs flat observations, but the env gives {observations}")
@@ -94,8 +96,10 @@ class TruthWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
         self._truth = _Truth(env)
         self.observation_space, self.action_space = self._truth.spaces
 
-    def reset(self, **arguments: Any) -> tuple[Array, dict[str, Any]]:
-        observation, info = self.env.reset(**arguments)
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        observation, info = self.env.reset(seed=seed, options=options)
         tell_learner(self.action_space)
         return self._truth.added(observation[None], info, None)[0], info
 
