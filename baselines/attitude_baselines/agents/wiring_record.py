@@ -165,7 +165,7 @@ KINDS = {
         ),
     ),
     "truth": Kind(
-        "no truth, which only its critic saw",
+        "zeros in place of the truth that its critic saw",
         lambda entry, _, seen, acted: NoTruth(seen, acted, entry["size"]),
     ),
     "frames": Kind(
