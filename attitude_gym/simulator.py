@@ -165,7 +165,7 @@ class Simulator:
             self.bodies[_OPTION_FIELDS[key]][slots] = values
             self.effects["target_given"][slots] += key == "target"
         if len(slots):
-            self._runs[world](slots, START, tuple(report), new_tally(), 0)
+            self._runs[world](slots, START, report[:], new_tally(), 0)
 
     def _by_world(self, chosen: Array) -> Iterator[tuple[Any, Array]]:
         for world, members in self._worlds.items():
@@ -174,7 +174,7 @@ class Simulator:
     def repeat(self, chosen: Array, report: Report) -> None:
         """Write again what the `chosen` slots last reported."""
         for kernel, slots in self._by_world(chosen):
-            kernel(slots, REPEAT, tuple(report), new_tally(), 0)
+            kernel(slots, REPEAT, report[:], new_tally(), 0)
 
     def _accept(self, actions: Any, shape: tuple[int, ...]) -> None:
         if type(actions) is not np.ndarray or actions.dtype not in _FLOATS:
@@ -189,23 +189,25 @@ class Simulator:
         self._accept(action, (3,))
         (kernel,) = self._runs.values()
         tally.fill(0)
-        kernel(self.slots, STEP, tuple(report), tally, 0)
+        kernel(self.slots, STEP, report[:], tally, 0)
 
     def step(self, actions: Any, ended: Array, report: Report) -> None:
         """Reset the slots that have `ended` and advance the others. A bad action changes nothing."""
         self._accept(actions, self._actions.shape)
-        (restarting,) = ended.nonzero()
+        (restarting,), arrays = ended.nonzero(), report[:]
+        only = self._runs.get(self._next) if len(self._runs) == 1 else None
+        if only and not len(restarting) and not self._crew.helpers:  # the usual step, with the least overhead
+            return only(self.slots, STEP, arrays, new_tally(), 0)  # type: ignore[no-any-return]
 
         def restart() -> None:
             if len(restarting):
                 self.reset(restarting, report)
 
-        if len(self._runs) == 1 and self._next in self._runs:
+        if only:
             going = (~ended).nonzero()[0].view(np.uintp) if len(restarting) else self.slots
-            self._crew.run(partial(self._runs[self._next], going, STEP, tuple(report)), len(going), restart)
-            return
+            return self._crew.run(partial(only, going, STEP, arrays), len(going), restart)
         for kernel, going in self._by_world(~ended):
-            self._crew.run(partial(kernel, going, STEP, tuple(report)), len(going), lambda: None)
+            self._crew.run(partial(kernel, going, STEP, arrays), len(going), lambda: None)
         restart()
 
     def privileged(self) -> Array:

@@ -201,6 +201,7 @@ def product(matrix: Place, shape: tuple[int, ...], vector: Any) -> Number:
 def channels(*parts: Any, dtype: Any = None) -> Any:
     """Numbers and arrays side by side: `np.hstack`, also when traced."""
     if not is_tracing():
-        return np.concatenate([part if np.ndim(part) else [part] for part in parts], axis=-1, dtype=dtype)
+        arrays = [part if isinstance(part, np.ndarray) else np.atleast_1d(part) for part in parts]
+        return np.concatenate(arrays, axis=-1, dtype=dtype)
     values = [real(part) for part in parts]
     return Number(current().add("join", *values, width=sum(map(width_of, values))))

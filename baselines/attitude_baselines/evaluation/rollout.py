@@ -76,7 +76,7 @@ def scored_vertical(scenario: Scenario) -> Array:
 
 def _quaternions(estimates: Any, count: int) -> Array:
     if isinstance(estimates, np.ndarray) and estimates.dtype is ESTIMATE and estimates.shape == (count,):
-        return np.ascontiguousarray(estimates).view(np.float64).reshape(count, -1)  # it comes first
+        return np.frombuffer(np.ascontiguousarray(estimates)).reshape(count, -1)  # it comes first
     try:
         quaternions = estimates["quaternion"]
     except (LookupError, TypeError, ValueError):
