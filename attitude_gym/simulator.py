@@ -197,7 +197,7 @@ class Simulator:
         (restarting,), arrays = ended.nonzero(), report[:]
         only = self._runs.get(self._next) if len(self._runs) == 1 else None
         if only and not len(restarting) and not self._crew.helpers:  # the usual step, with the least overhead
-            return only(self.slots, STEP, arrays, new_tally(), 0)  # type: ignore[no-any-return]
+            return only(self.slots, STEP, arrays, new_tally(), 0)
 
         def restart() -> None:
             if len(restarting):

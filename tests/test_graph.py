@@ -11,16 +11,25 @@ import onnxruntime
 import pytest
 
 from attitude_baselines.deployment.onnx_file import onnx_model
-from attitude_baselines.deployment.onnx_nodes import OPERATORS
+from attitude_baselines.deployment.onnx_nodes import OPERATORS, _Nodes
 from attitude_gym.algebra import Vec, clamp, mostly, select
 from attitude_gym.graph.c_source import EXPRESSIONS, CSource
 from attitude_gym.graph.derive import DERIVATIVES, pull_back
-from attitude_gym.graph.nodes import ELEMENTWISE, Place, Store, everywhere
+from attitude_gym.graph.nodes import (
+    ELEMENTWISE,
+    ON_CHANNELS,
+    ON_STORES,
+    STRUCTURE,
+    Pass,
+    Place,
+    Store,
+    everywhere,
+)
 from attitude_gym.graph.numbers import channels, tracing
 from attitude_gym.graph.records import constants_of, each, if_any, scratch, total, view
 from attitude_gym.graph.simplify import simplified, straightened
 from attitude_gym.jit import pack
-from attitude_gym.lanes.instructions import INSTRUCTIONS
+from attitude_gym.lanes.instructions import INSTRUCTIONS, Instructions
 from attitude_gym.lanes.loops import over_rows
 from attitude_gym.lanes.series import SERIES
 
@@ -202,6 +211,12 @@ def test_an_unused_side_and_a_length_of_zero_give_no_nan_and_rounding_hides_noth
 def test_every_table_has_every_operation():
     for table in (INSTRUCTIONS | SERIES, DERIVATIVES, OPERATORS, EXPRESSIONS):
         assert set(table) == set(ELEMENTWISE)
+    # Channels are gone before lanes and C, and structure and scratch before ONNX.
+    rules = dict.fromkeys((Instructions, CSource), ON_STORES + STRUCTURE) | {
+        _Nodes: (*ON_CHANNELS, "load", "put")
+    }
+    for walk, operations in (rules | {Pass: ON_CHANNELS + ON_STORES + STRUCTURE}).items():
+        assert [op for op in operations if not hasattr(walk, op)] == []
 
 
 def operations(graph):
