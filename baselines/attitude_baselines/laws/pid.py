@@ -60,5 +60,5 @@ def _law(constants: Record, observation: Array, memory: Record, estimate: Record
     for i in range(3):
         memory.integral[i] = clamp(gathered[i], -constants.full_torque[i], constants.full_torque[i])
     acceleration = -constants.k_p * _error(errors.offset) - constants.k_d * errors.rate_error
-    wanted = command(constants, errors, acceleration, vec(memory.integral))
-    put(torque, past_deadband(constants, memory, wanted))
+    put(torque, command(constants, errors, acceleration, vec(memory.integral)))
+    put(torque, past_deadband(constants, memory, vec(torque)))
