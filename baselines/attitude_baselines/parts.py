@@ -175,7 +175,7 @@ class CompiledLaw(Compiled, ControlLaw):
 
 @kernel
 def _to_actions(torques: Array, limit: Array, actions: Array) -> None:
-    """`clipped(torques / limit)`, in a fifth of NumPy's time."""
+    """`clipped(torques / limit)`, without NumPy's three passes."""
     for row in range(len(torques)):
         for k in range(3):
             actions[row, k] = clamp(torques[row, k] / limit[k], -1.0, 1.0)

@@ -3,7 +3,7 @@
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias, TypeGuard
 
 import numpy as np
 
@@ -88,6 +88,11 @@ class Stateful(ABC):
             self._fresh_starts += 1
             if self._fresh_starts == 2:
                 warnings.warn(DROPPED_STATE, stacklevel=3)
+
+
+def can_advance(policy: Any) -> TypeGuard[Stateful]:
+    """Whether `advance` may stand in for `predict`, which a subclass may have changed."""
+    return isinstance(policy, Stateful) and type(policy).predict is Stateful.predict
 
 
 def predicted(policy: Policy, observations: Array, state: Any, starts: Array | None) -> tuple[Array, Any]:

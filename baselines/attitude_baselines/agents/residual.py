@@ -8,7 +8,7 @@ import numpy as np
 
 from attitude_baselines.agents.stage import Stage, box, checked_actions
 from attitude_baselines.parts import refuse_tracing
-from attitude_baselines.policy import Policy, Stateful, estimate_of, predicted
+from attitude_baselines.policy import Policy, can_advance, estimate_of, predicted
 from attitude_gym import Scenario
 from attitude_gym.graph.numbers import channels, is_tracing
 from attitude_gym.jit import Array
@@ -35,7 +35,7 @@ class Residual(Stage):
 
     def observe(self, observations: Array, state: Any, starts: Array | None) -> tuple[Array, Any]:
         base, memory = self.base, state and state[1]
-        if isinstance(base, Stateful) and type(base).predict is Stateful.predict:
+        if can_advance(base):
             actions, memory = base.advance(observations, memory, starts, True)
         else:
             refuse_tracing(base)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from attitude_baselines.evaluation.truth import Privileged, bound
-from attitude_baselines.policy import ESTIMATE, Policy, Stateful, checked_numbers, estimate_of, predicted
+from attitude_baselines.policy import ESTIMATE, Policy, can_advance, checked_numbers, estimate_of, predicted
 from attitude_gym import AttitudeVectorEnv, Scenario
 from attitude_gym.algebra import Vec, clip, dot, larger, put, select, times, vec
 from attitude_gym.jit import Array, Record, fields, pack
@@ -101,7 +101,7 @@ def _score(
     simulator.reset(simulator.slots, report)
     state, starts, unknown = None, np.ones(count, bool), np.ones((count, 4))
     has_wheels = scenario.actuator.momentum_limit.peak > 0
-    is_ours = isinstance(policy, Stateful) and type(policy).predict is Stateful.predict
+    is_ours = can_advance(policy)
     for step in range(steps + 1):
         if is_ours and step:
             actions, state = policy.advance(report.observations, state, starts, False)  # type: ignore[attr-defined]
