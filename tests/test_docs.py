@@ -2,14 +2,18 @@
 
 import importlib
 import re
+import runpy
 import shlex
+import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 from helpers import ROOT
+from stable_baselines3 import PPO
 
 from attitude_baselines.cli import main
+from attitude_baselines.deployment.c_check import find_compiler
 from attitude_gym import load_scenario
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -25,6 +29,31 @@ SMALL = {
     "train": {"--steps": "64", "--envs": "4", "--batch-size": "64", "--validations": "1"},
     "train-estimator": {"--updates": "1", "--episodes": "2"},
 }
+SMALL_SCRIPTS = {
+    "scripts/headline.py": ["--episodes", "2"],
+    "scripts/benchmark.py": ["--only", "8 envs", "--rounds", "1"],
+}
+NOT_RUN_HERE = {
+    'pip install ".[train]"': ".ci/run installs the package",
+    "make lint": ".ci/run runs it",
+    "python scripts/run.py test": ".ci/run runs it",
+    "python scripts/stock_baselines.py": "test_stock_baselines.py runs it",
+    "make benchmark AGAINST=d7323fa": "a shallow clone lacks that commit",
+    "python scripts/benchmark.py --against d7323fa --quick --publish": "it replaces the published figures",
+}
+TASKS = runpy.run_path(str(ROOT / "scripts/run.py"))["TASKS"]
+C_MAIN = """
+#include <stdio.h>
+int main(void) {
+    const float gyro[3] = {0}, vectors[6] = {0, 0, 9.81f, 0, 0.21f, -0.43f};
+    const float rolled[4] = {0.9998f, 0.02f, 0, 0};
+    float torque[3];
+    start();
+    int status = control(gyro, vectors, rolled, PILOT_DT, 1, torque);
+    printf("%d %g", status, torque[0]);
+    return 0;
+}
+"""
 
 
 def name_of(page):
@@ -43,21 +72,40 @@ def run_command(words):
             arguments[arguments.index(flag) + 1] = value
         elif "--resume" not in arguments:
             arguments += [flag, value]
+    for name in arguments:
+        if re.fullmatch(r"seed\d\.zip", name):  # these stand for the reader's own agents
+            PPO("MlpPolicy", "attitude_gym:AttitudeTracking-v0").save(name)
     assert main([command, *arguments]) == 0, words
 
 
-def run_shell_block(text):
-    """Run our commands. Installing and the long scripts have tests of their own, so only look them up."""
-    makefile = (ROOT / "Makefile").read_text(encoding="utf-8")
+def run_script(name, arguments, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    monkeypatch.setattr(sys, "argv", [name, *arguments, *SMALL_SCRIPTS[name]])
+    runpy.run_path(str(ROOT / name), run_name="__main__")
+
+
+def run_shell_block(text, monkeypatch):
     for line in text.replace("\\\n", " ").splitlines():
         program, *words = shlex.split(line, comments=True) or [""]
+        if not program or " ".join([program, *words]) in NOT_RUN_HERE:
+            continue
         if program == "attitude-gym":
             run_command(words)
-        elif program == "make" or words[:1] == ["scripts/run.py"]:
+        elif program == "make" or words[0] == "scripts/run.py":
             task = words[0] if program == "make" else words[1]
-            assert re.search(rf"\s{task}\s", makefile), line
-        elif program == "python" and words[0].endswith(".py"):
-            assert (ROOT / words[0]).exists() or Path(words[0]).exists(), line
+            run_shell_block("\n".join(TASKS[task].commands), monkeypatch)
+        else:
+            assert program == "python", line
+            run_script(words[0], words[1:], monkeypatch)
+
+
+def run_c_block(text):
+    """Build it with what the page has exported, and ask a level body at rest to roll."""
+    Path("example.c").write_text(text + C_MAIN, encoding="utf-8")
+    flags = "-std=c99 -Wall -Werror example.c pilot.c -o example -lm"
+    subprocess.run([*find_compiler(), *flags.split()], check=True)
+    status, roll_torque = subprocess.check_output([Path("example").resolve()], text=True).split()
+    assert int(status) == 0 and float(roll_torque) > 0
 
 
 def run_python_block(text, names):
@@ -82,7 +130,11 @@ def test_the_examples_run(page, monkeypatch):
             Path("example.toml").write_text(text, encoding="utf-8")
             assert load_scenario("example.toml").steps > 0
         elif language == "sh":
-            run_shell_block(text)
+            run_shell_block(text, monkeypatch)
+        elif language == "c":
+            run_c_block(text)
+        else:
+            assert text.strip() in NOT_RUN_HERE, f"nothing runs this block of {language}"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name_of)
