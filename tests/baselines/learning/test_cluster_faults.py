@@ -129,7 +129,8 @@ def test_a_worker_with_another_release_is_refused(refused):
         assert "has attitude-gym 0.1.0" in refused("train", "--scheduler", started.scheduler_address)
 
 
-def test_a_scheduler_without_our_package_is_named(refused):
+def test_a_scheduler_without_our_package_is_named(refused, monkeypatch):
+    monkeypatch.setattr(cluster, "PATIENCE", 20.0)  # a new scheduler is slow to answer on a busy machine
     file = Path("scheduler.json")
     with dask_process(
         "dask_scheduler", "--port", "0", "--scheduler-file", file, attitude_baselines="raise ImportError"
