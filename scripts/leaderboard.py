@@ -39,7 +39,7 @@ CONTESTS = {
 }
 README_METHODS = {
     "stock-ppo": "nothing",
-    "recurrent-ppo": "nothing but a GRU",
+    "recurrent-ppo": "a GRU with no geometry; the true state helps to train it",
     "ppo-raw": "running averages, a rotation-equivariant network",
     "gradient-raw": "a memory that does an estimator's work",
     "ppo-generalist": "an attitude filter and the form of the law; trained by PPO",

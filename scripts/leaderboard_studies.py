@@ -19,6 +19,7 @@ from attitude_baselines.evaluation.statistics import (
     iqm_interval,
     is_clear_lead,
 )
+from attitude_baselines.reporting.footnotes import format_mean_error
 from attitude_baselines.reporting.grid import Grid
 from attitude_baselines.reporting.markdown import escape_markdown, render_markdown_table, render_table
 from attitude_baselines.reporting.tables import build_matrix_table
@@ -47,6 +48,14 @@ ABLATIONS = [
 """A results file, the labels in it of an agent and its ablation, and what the table calls the two."""
 CONTESTED_SCENARIOS = ("crazyflie", "gusts", "rov")
 """Those on which `ppo-mekf` leads a `mekf` that has the default gains."""
+WRONG_MODELS = {
+    "uncalibrated": None,
+    "colored-noise": None,
+    "dropouts": None,
+    "gusts": "random",
+    "laggy": "random",
+}
+"""Scenarios that their own data sheets describe only in part, or whose policies get that of another."""
 FITTED_IN_FLIGHT = {
     "mekf+computed-torque": "mekf, the only one that models the drag, with tuned gains",
     "nn-filter+nn-law": "the paper's filter and law, with tuned gains",
@@ -145,6 +154,17 @@ def render_tuned_rivals(folder: Path) -> str:
     )
 
 
+def render_wrong_models(folder: Path) -> str:
+    """Return policies on each scenario that their data sheet does not describe."""
+    lines = []
+    for scenario, assumed in WRONG_MODELS.items():
+        results = read_results(folder / f"wrong-model/{scenario}.json")
+        rows = rows_of(results, scenario)
+        name = f"{scenario}, with the data sheet of {assumed}" if assumed else scenario
+        lines.append([name, *(escape_markdown(format_mean_error(row)) for row in rows)])
+    return render_markdown_table(["scenario", *policies_in(results)], lines)
+
+
 def render_flight(folder: Path) -> str:
     """Return the methods that were fitted to each quadrotor."""
     scenarios = ("quadrotor", "quadrotor-6axis")
@@ -193,7 +213,7 @@ def render_robustness(folder: Path) -> str:
 def render_studies(folder: Path) -> str:
     """Return the sections on ablations and on transfer."""
     grid = next(Grid(read_results(folder / "grid.json"), "random").tables())
-    transfer = build_matrix_table(read_results(folder / "comparison.json"))
+    transfer = read_results(folder / "comparison.json")
     return f"""\
 ## Ablations on the rig
 
@@ -214,9 +234,11 @@ These are from `scripts/raw_baseline.py`, with three seeds each and no search of
 
 ### Zero-shot transfer
 
-Nothing here was fitted to the scenario of its column, except on `random`. So these columns have no winner.
+Each column is a [built-in scenario](scenarios.md), and `random` is that of the test rig. Nothing here was
+fitted to the scenario of any other column. So these columns have no winner. Each score is from
+{transfer["episodes"]} episodes.
 
-{render_table(transfer)}
+{render_table(build_matrix_table(transfer))}
 ### One set of weights or gains for every vehicle
 
 From `python scripts/robustness.py POLICY`.
@@ -227,6 +249,12 @@ From `python scripts/robustness.py POLICY`.
 The agent was not retrained, so these have no winner either.
 
 {render_tuned_rivals(folder)}
+### When the model is wrong
+
+The data sheet leaves something out, or is that of another scenario. Only `mekf-tuned` was fitted to the
+scenario, so there is no winner. These are mean errors in degrees, with the marks of the zero-shot table.
+
+{render_wrong_models(folder)}
 ### Free flight, with and without a model of the rotor drag
 
 Each was fitted to its scenario, and scored on 500 episodes. On the 6-axis IMU, only the tilt is scored.

@@ -20,7 +20,7 @@ from typing import Any
 
 import leaderboard
 import numpy as np
-from leaderboard_studies import CONTESTED_SCENARIOS
+from leaderboard_studies import CONTESTED_SCENARIOS, WRONG_MODELS
 
 from attitude_baselines.agents.store import read_agent, write_agent
 from attitude_baselines.catalog import design_of, gains_of, write_gains
@@ -51,9 +51,7 @@ FLIGHT_SEARCHES = {"nn-filter+nn-law": 2, "mahony+computed-torque": 2, "mekf+com
 """How often each pair's gains are searched. A filter that assumes gravity starts far from its best gains."""
 SWEEPS = {
     "random": "nn-filter mekf ppo-raw gradient-raw --episodes 100 --plot docs/images/margins-random.png",
-    "unknown-vehicle": (
-        "adaptive generalist --vary delay lag gain-up gain-down --episodes 20 --plot runs/margins.png"
-    ),
+    "unknown-vehicle": "adaptive generalist ppo-generalist --episodes 50 --plot runs/margins.png",
 }
 """The policies and flags of the sweep on each scenario."""
 
@@ -187,6 +185,15 @@ def tune_rivals() -> None:
         )
 
 
+def score_wrong_models() -> None:
+    """Tune `mekf` where its data sheet is wrong, and score it beside policies that need less of a model."""
+    for name, assumed in WRONG_MODELS.items():
+        scenario = f"{name} --told {assumed}" if assumed else name
+        gains = RESULTS / "wrong-model" / f"{name}-gains.json"
+        run(f"tune mekf --scenario {scenario} --seconds 3600 --overwrite --out {gains}")
+        compare(f"wrong-model/{name}", f"mekf mekf-tuned={gains} adaptive ppo-mekf generalist", scenario)
+
+
 def fit_in_flight() -> None:
     """Tune the classical pairs on each quadrotor, train one seed of each learned method, and score them."""
     output = f"--overwrite --out {RESULTS}/flight/quadrotor/mekf-unguarded.json"
@@ -235,9 +242,8 @@ def rescore_rows() -> None:
     """Score each leaderboard row again, as its own file describes it."""
     for path in sorted((RESULTS / "leaderboard").rglob("*.json")):
         row = read_row(path)
-        untrained = [
-            policy for policy in row["policies"] if policy.startswith("runs/") and not Path(policy).exists()
-        ]
+        files = [policy.partition(":")[0] for policy in row["policies"]]  # less the name in a Python file
+        untrained = [file for file in files if file.startswith("runs/") and not Path(file).exists()]
         if untrained:
             print(f"{path} is left as it is, since {untrained[0]} has not been trained", file=sys.stderr)
             continue
@@ -256,6 +262,11 @@ def check_robustness() -> None:
     """Run the checks of scripts/robustness.py again for each policy that has a file of them."""
     for path in sorted((RESULTS / "robustness").glob("*.json")):
         run_script(f"scripts/robustness.py {path.stem} --out {path}")
+
+
+def score_transfer() -> None:
+    """Score every named policy on the scenarios that are rigs."""
+    compare("comparison", " ".join(POLICIES), " ".join(TRANSFER_SCENARIOS), episodes=200)
 
 
 def score_grid() -> None:
@@ -286,12 +297,13 @@ STEPS = {
     "linear_maps": fit_linear_ablations,
     "untrained": score_untrained_estimator,
     "tuned_rivals": tune_rivals,
+    "wrong_models": score_wrong_models,
     "flight": fit_in_flight,
     "flight_mekf": score_mekf_in_flight,
     "generalists": lambda: run_script("scripts/generalists.py"),
     "stock": lambda: run_script("scripts/stock_baselines.py"),
     "robustness": check_robustness,
-    "comparison": lambda: compare("comparison", " ".join(POLICIES), " ".join(TRANSFER_SCENARIOS)),
+    "comparison": score_transfer,
     "grid": score_grid,
     "rows": rescore_rows,
     "margins": sweep_margins,

@@ -101,23 +101,42 @@ def test_the_findings_are_what_the_rows_say(leaderboard):
     assert learned["steady_rms_deg"]["value"] == pytest.approx(filtered["steady_rms_deg"]["value"], rel=0.02)
     assert learned["jitter"]["value"] > filtered["jitter"]["value"]
 
-    recurrent = rig["recurrent-ppo"]["scores"]
-    assert round(recurrent["mean_error_deg"]["value"] / filtered["mean_error_deg"]["value"]) == 5
-    solved = {
-        (task, row["name"])
-        for task, rows in by_task.items()
-        for row in rows
-        if row["name"] in ("stock-ppo", "stock-sac", "recurrent-ppo")
-        and row["scores"]["episode_return"]["value"] >= SUITE[task].reward_threshold
-    }
-    twin = "AttitudeTrackingShortFullyObserved-v0"
-    assert solved == {(twin, "stock-ppo"), (twin, "stock-sac"), ("AttitudeTracking-v0", "recurrent-ppo")}
-
     margins = read_sweep(RESULTS / "margins/random.json")["rows"]
     delays = {row["policy"]: row["lost_at"] for row in margins if row["stress"] == "delay"}
     unknown = {row["name"]: row for row in by_task["AttitudeTrackingUnknownVehicle-v0"]}
     for agent in ("ppo-raw", "gradient-raw"):
         assert delays[agent] < delays["mekf"] / 2 and unknown[agent]["lost"][0] > EPISODES / 2
+
+
+def test_the_findings_on_generic_memory_are_what_the_rows_say(leaderboard):
+    rows = {(task, row["name"]): row for task, each in leaderboard.read_rows().items() for row in each}
+    solved = {
+        (task, name)
+        for (task, name), row in rows.items()
+        if name in ("stock-ppo", "stock-sac", "recurrent-ppo", "recurrent-ppo-2m")
+        and row["scores"]["episode_return"]["value"] >= SUITE[task].reward_threshold
+    }
+    rig, flight, unknown = (f"AttitudeTracking{name}-v0" for name in ("", "Flight", "UnknownVehicle"))
+    twins = [task.replace("-v0", "ShortFullyObserved-v0") for task in (rig, flight, unknown)]
+    assert solved == {
+        *((twin, "stock-ppo") for twin in twins),
+        (twins[0], "stock-sac"),
+        (rig, "recurrent-ppo"),
+        (rig, "recurrent-ppo-2m"),
+        (flight, "recurrent-ppo"),
+    }
+
+    def error(task, name):
+        return rows[task, name]["scores"]["mean_error_deg"]["value"]
+
+    assert round(error(rig, "recurrent-ppo") / error(rig, "mekf")) == 3
+    assert round(error(flight, "recurrent-ppo") / error(flight, "mekf-unguarded")) == 3
+    assert error(unknown, "recurrent-ppo") > 2 * error(unknown, "adaptive")
+    assert min(rows[unknown, "recurrent-ppo"]["lost"]) > EPISODES / 10
+    for task in (rig, flight, unknown):
+        assert min(rows[task, "recurrent-ppo-memory-wiped"]["lost"]) > EPISODES / 2
+    assert rows[rig, "recurrent-ppo-2m"]["steps"] <= rows[rig, "stock-ppo"]["steps"]
+    assert min(rows[rig, "recurrent-ppo-2m-no-aux"]["lost"]) > EPISODES / 2
 
 
 def test_the_findings_on_the_unknown_vehicle_are_what_the_rows_say(leaderboard):
