@@ -17,6 +17,7 @@ A row's file has these keys:
 
 from collections.abc import Mapping, Sequence
 from importlib.metadata import version
+from itertools import takewhile
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -175,11 +176,13 @@ def beats(row: LeaderboardRow, other: LeaderboardRow, score: str) -> bool:
 def find_winners(rows: Sequence[LeaderboardRow], score: str) -> list[str]:
     """Return the names of the rivals in one task's rows that no other beats, with the best first.
 
-    The list is empty if the best does not follow the protocol, which leaves the contest undecided.
+    The list ends at the first that is beaten, or else a far worse row could tie just because its seeds
+    disagree. It is empty if the best does not follow the protocol, which leaves the contest undecided.
     """
     rivals = [row for row in rows if row["role"] == "rival"]
     rivals.sort(key=lambda row: row["scores"][score]["value"], reverse=score == "episode_return")
     if not rivals or not follows_protocol(rivals[0], score):
         return []
     ranked = [row for row in rivals if follows_protocol(row, score)]
-    return [row["name"] for row in ranked if not any(beats(other, row, score) for other in ranked)]
+    unbeaten = takewhile(lambda row: not any(beats(other, row, score) for other in ranked), ranked)
+    return [row["name"] for row in unbeaten]
